@@ -1,0 +1,1 @@
+"""Encoder, recoder, hash, decoder and short packets: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Attacks, the simulator, the test network and the reference that follows the paper."""

@@ -1,0 +1,1 @@
+"""The wire format and the state machines. They are told the time and do no I/O."""
