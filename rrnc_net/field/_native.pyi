@@ -1,0 +1,3 @@
+from rrnc_net.field._types import Evaluate, Matmul, RowReduce
+
+def kernels() -> dict[str, tuple[Matmul, RowReduce, Evaluate]]: ...
