@@ -1,0 +1,1 @@
+"""The network file, its cuts and its quotas."""

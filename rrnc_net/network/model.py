@@ -1,0 +1,203 @@
+"""What a network file describes: nodes, their addresses, and the links between them."""
+
+import hashlib
+import ipaddress
+import json
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from functools import cached_property
+from typing import Self
+
+from rrnc_net.errors import ConfigError
+from rrnc_net.network.wording import listed, quoted, suggestion
+
+DEFAULT_MTU = 1500
+DEFAULT_GENERATION_SIZE = 64
+
+_HEADER_BYTES = 86  # IPv6, UDP and a coded packet's own header
+_ROW_ALIGNMENT_BYTES = 32
+_HOST_NAME = re.compile(r"(?=.{1,254}\Z)(?!-)([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?")
+
+
+class Role(StrEnum):
+    SOURCE = "source"
+    RELAY = "relay"
+    SINK = "sink"
+
+
+class Model(StrEnum):
+    SECRET_CHANNEL = "secret-channel"
+    SHARED_SECRET = "shared-secret"
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str, default_port: int | None = None) -> Self:
+        """Read `host:port` or `[IPv6]:port`. The host comes back in its one canonical spelling."""
+        match = re.fullmatch(r"(?:\[([^\]]*)\]|([^:\[\]]*))(?::\s*([0-9]{1,9}))?", text.strip())
+        if match is None:
+            raise ConfigError(
+                f"{quoted(text)} is not an address; write host:port, as in relay.lan:7000, "
+                "192.0.2.1:7000 or [2001:db8::1]:7000"
+            )
+        ipv6, host, digits = match.groups()
+        host = _ipv6_host(ipv6.strip()) if ipv6 is not None else _plain_host(host.strip())
+        port = int(digits) if digits else default_port
+        if port is None:
+            raise ConfigError(f"{quoted(text)} has no port; add one, as in {cls(host, 7000)}")
+        if port > 65535:
+            raise ConfigError(f"the port of {quoted(text)} is above 65535")
+        return cls(host, port)
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def _ipv6_host(text: str) -> str:
+    if re.fullmatch(r"[0-9A-Fa-f:.]+(%[A-Za-z0-9_.-]+)?", text):
+        try:
+            return str(ipaddress.IPv6Address(text))
+        except ValueError:
+            pass
+    raise ConfigError(f"{quoted(text)} is not an IPv6 address; only those go in brackets")
+
+
+def _plain_host(text: str) -> str:
+    try:
+        # Resolvers read 010.0.0.1 as octal and 10.1 as 10.0.0.1, which nobody means.
+        if re.fullmatch(r"[0-9.]+", text):
+            return str(ipaddress.IPv4Address(text))
+        host = text.lower() if text.isascii() else text.encode("idna").decode()
+        if _HOST_NAME.fullmatch(host):
+            return host
+    except ValueError:
+        pass
+    raise ConfigError(f"{quoted(text)} is neither a host name nor an IPv4 address")
+
+
+@dataclass(frozen=True)
+class Node:
+    name: str
+    role: Role
+    address: Address
+    side: Address | None = None
+
+
+@dataclass(frozen=True)
+class Link:
+    sender: str
+    receiver: str
+    rate: int | None = None  # bit/s, counting whole Ethernet frames
+
+
+@dataclass(frozen=True)
+class Network:
+    model: Model
+    mtu: int
+    generation_size: int
+    nodes: Mapping[str, Node]
+    links: tuple[Link, ...]
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    @cached_property
+    def source(self) -> str:
+        return self._named(Role.SOURCE)[0]
+
+    @cached_property
+    def relays(self) -> tuple[str, ...]:
+        return self._named(Role.RELAY)
+
+    @cached_property
+    def sinks(self) -> tuple[str, ...]:
+        return self._named(Role.SINK)
+
+    @property
+    def row_bytes(self) -> int:
+        """The length of a coded row: `generation_size` coefficients, then the payload."""
+        return (self.mtu - _HEADER_BYTES) // _ROW_ALIGNMENT_BYTES * _ROW_ALIGNMENT_BYTES
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """Eight bytes over all that the hosts must agree on. Addresses may differ between them."""
+        roles = sorted((node.name, node.role) for node in self.nodes.values())
+        links = sorted((link.sender, link.receiver, link.rate or 0) for link in self.links)
+        facts = [self.model, self.mtu, self.generation_size, roles, links]
+        return hashlib.sha256(json.dumps(facts, separators=(",", ":")).encode()).digest()[:8]
+
+    def upstreams(self, name: str) -> tuple[str, ...]:
+        return self._upstreams[name]
+
+    def downstreams(self, name: str) -> tuple[str, ...]:
+        return self._downstreams[name]
+
+    def rate(self, sender: str, receiver: str) -> int | None:
+        return self._rates[sender, receiver]
+
+    def above(self, name: str) -> set[str]:
+        """The node and every node with a path to it."""
+        return _reach(name, self._upstreams)
+
+    def below(self, name: str) -> set[str]:
+        """The node and every node that it has a path to."""
+        return _reach(name, self._downstreams)
+
+    def node(self, name: str, role: Role) -> Node:
+        """The node that a user named for this role."""
+        node = self.nodes.get(name)
+        if node is not None and node.role is role:
+            return node
+        names = self._named(role)
+        choices = f"{role}s in the file: {listed(names) or 'none'}"
+        if node is not None:
+            raise ConfigError(f"{name} is a {node.role}, not a {role} ({choices})")
+        raise ConfigError(f"no node is named {quoted(name)} ({choices}){suggestion(name, names)}")
+
+    def with_addresses(
+        self, addresses: Mapping[str, Address], sides: Mapping[str, Address] | None = None
+    ) -> Self:
+        """The same network, with the named nodes and side sockets moved."""
+        nodes = dict(self.nodes)
+        for name, address in addresses.items():
+            nodes[name] = replace(nodes[name], address=address)
+        for name, side in (sides or {}).items():
+            nodes[name] = replace(nodes[name], side=side)
+        return replace(self, nodes=nodes)
+
+    def _named(self, role: Role) -> tuple[str, ...]:
+        return tuple(sorted(name for name, node in self.nodes.items() if node.role is role))
+
+    @cached_property
+    def _rates(self) -> dict[tuple[str, str], int | None]:
+        return {(link.sender, link.receiver): link.rate for link in self.links}
+
+    @cached_property
+    def _upstreams(self) -> dict[str, tuple[str, ...]]:
+        return _grouped(self.nodes, ((link.receiver, link.sender) for link in self.links))
+
+    @cached_property
+    def _downstreams(self) -> dict[str, tuple[str, ...]]:
+        return _grouped(self.nodes, self._rates)
+
+
+def _grouped(names: Iterable[str], pairs: Iterable[tuple[str, str]]) -> dict[str, tuple[str, ...]]:
+    groups: dict[str, tuple[str, ...]] = dict.fromkeys(names, ())
+    for name, neighbour in sorted(pairs):
+        groups[name] += (neighbour,)
+    return groups
+
+
+def _reach(start: str, neighbours: Mapping[str, tuple[str, ...]]) -> set[str]:
+    seen, pending = {start}, [start]
+    while pending:
+        fresh = set(neighbours[pending.pop()]) - seen
+        seen |= fresh
+        pending += fresh
+    return seen

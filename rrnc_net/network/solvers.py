@@ -1,0 +1,125 @@
+"""Two flow solvers in exact integers, so that every host finds the same answer.
+
+Daemons run them at start-up, where importing a graph library would cost more than they do.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from heapq import heappop, heappush
+
+Edge = tuple[str, str]
+
+
+def max_flow_value(capacities: Mapping[Edge, int], source: str, sink: str) -> int:
+    """Augment along shortest paths until none is left (Edmonds and Karp)."""
+    spare: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
+    for (sender, receiver), capacity in capacities.items():
+        spare[sender][receiver] = capacity
+    total = 0
+    while path := _path_with_room(spare, source, sink):
+        amount = min(spare[sender][receiver] for sender, receiver in path)
+        for sender, receiver in path:
+            spare[sender][receiver] -= amount
+            spare[receiver][sender] += amount
+        total += amount
+    return total
+
+
+def _path_with_room(spare: Mapping[str, Mapping[str, int]], source: str, sink: str) -> list[Edge]:
+    paths: dict[str, list[Edge]] = {source: []}
+    queue = [source]
+    for node in queue:
+        for neighbour, room in spare[node].items():
+            if room and neighbour not in paths:
+                paths[neighbour] = [*paths[node], (node, neighbour)]
+                queue.append(neighbour)
+        if sink in paths:
+            return paths[sink]
+    return []
+
+
+def cheapest_flow(
+    costs: Mapping[Edge, Callable[[int], int]], source: str, sink: str, amount: int
+) -> dict[Edge, int]:
+    """The flow of `amount` units with the least total cost, on a connected graph.
+
+    Each cost must be convex over all the integers, and have a minimum. There are no other
+    bounds: a cost rules out negative or excessive flow by being steep there.
+    """
+    solver = _Scaling(costs, {source: amount, sink: -amount})
+    for shift in reversed(range(amount.bit_length())):
+        solver.refine(1 << shift)
+    return dict(zip(costs, solver.flows, strict=True))
+
+
+class _Scaling:
+    """Shortest augmenting paths in halving steps. Arc 2i adds to edge i, and arc 2i + 1 takes back.
+
+    Between moves, no arc's price is below the rise in potential along it. That lets Dijkstra's
+    search find the paths, and proves the flow optimal once the step is 1 and no excess is left.
+    """
+
+    def __init__(self, costs: Mapping[Edge, Callable[[int], int]], excess: dict[str, int]) -> None:
+        self.flows = [0] * len(costs)
+        self._costs = list(costs.values())
+        self._ends = [ends for edge in costs for ends in (edge, edge[::-1])]
+        self._arcs: dict[str, list[tuple[int, str]]] = defaultdict(list)
+        for arc, (tail, head) in enumerate(self._ends):
+            self._arcs[tail].append((arc, head))
+        self._excess = dict.fromkeys(self._arcs, 0) | excess
+        self._potentials = dict.fromkeys(self._arcs, 0)
+        self._prices = [0] * len(self._ends)
+        self._step = 0
+        self._top_step = 0
+
+    def refine(self, step: int) -> None:
+        self._step = step
+        self._top_step = max(self._top_step, step)
+        for edge in range(len(self.flows)):
+            self._reprice(edge)
+        for arc, (tail, head) in enumerate(self._ends):
+            while self._prices[arc] < self._potentials[head] - self._potentials[tail]:
+                self._push(arc)
+        for node in self._arcs:
+            while self._excess[node] >= step and min(self._excess.values()) <= -step:
+                for arc in self._path_to_deficit(node):
+                    self._push(arc)
+
+    def _reprice(self, edge: int) -> None:
+        cost, flow, step = self._costs[edge], self.flows[edge], self._step
+        # Prices are for `_top_step` units, so that potentials carry over without division.
+        scale, now = self._top_step // step, cost(flow)
+        self._prices[2 * edge] = (cost(flow + step) - now) * scale
+        self._prices[2 * edge + 1] = (cost(flow - step) - now) * scale
+
+    def _push(self, arc: int) -> None:
+        edge, backwards = divmod(arc, 2)
+        tail, head = self._ends[arc]
+        self.flows[edge] += -self._step if backwards else self._step
+        self._excess[tail] -= self._step
+        self._excess[head] += self._step
+        self._reprice(edge)
+
+    def _path_to_deficit(self, start: str) -> list[int]:
+        prices, potentials = self._prices, self._potentials
+        settled: dict[str, int] = {}
+        arrived_by = {}
+        heap = [(0, -1, start)]
+        while True:
+            distance, arc, node = heappop(heap)
+            if node in settled:
+                continue
+            settled[node], arrived_by[node] = distance, arc
+            if self._excess[node] <= -self._step:
+                break
+            base = distance + potentials[node]
+            for arc, head in self._arcs[node]:
+                if head not in settled:
+                    heappush(heap, (base + prices[arc] - potentials[head], arc, head))
+        for nearer, its_distance in settled.items():
+            potentials[nearer] += its_distance - distance
+        path = []
+        while node != start:
+            path.append(arrived_by[node])
+            node = self._ends[path[-1]][0]
+        return path

@@ -1,0 +1,25 @@
+"""Pieces of error messages that show a user's text safely."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+_SHOWN_CHARS = 80
+_SHOWN_NAMES = 12
+
+
+def quoted(value: object) -> str:
+    """The value on one short line, with control characters escaped."""
+    text = repr(value)
+    return text if len(text) <= _SHOWN_CHARS else text[:_SHOWN_CHARS] + "..."
+
+
+def listed(names: Sequence[str]) -> str:
+    rest = len(names) - _SHOWN_NAMES
+    return ", ".join(names[:_SHOWN_NAMES]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The end of a message that offers the nearest choice; empty if none is near."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(word[:_SHOWN_CHARS].strip().lower(), by_lower, n=1)
+    return f"; did you mean {quoted(by_lower[near[0]])}?" if near else ""
