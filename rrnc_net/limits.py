@@ -27,3 +27,6 @@ READ_BYTES = 512 * KIB  # from one neighbour, before the others get their turn
 PATH_BYTES = 4096
 UNSYNCED_FILES = 512  # complete files that wait for one shared sync
 PARTIAL_TRANSFERS = 16  # kept on a sink's disk for resuming
+
+# Generations and stages
+ERROR_RANK_GENERATIONS = 4  # past an error rank of 4 x generation_size, dirty packets are discarded

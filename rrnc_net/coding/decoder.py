@@ -1,0 +1,139 @@
+"""Decode one generation from packets [C | P], any or all of which may be polluted.
+
+Clean packets are tried first, because they need only one hash point. If they are too few, the
+message is distilled from clean and dirty ones together.
+
+`missing` and `points_wanted` go back to the source, so an attacker can infer them. They rest only
+on counts of packets and on ranks that the hash vouches for, and so tell nothing of the points.
+"""
+
+from collections import Counter
+
+import numpy as np
+
+from rrnc_net import limits
+from rrnc_net.coding.distil import distil
+from rrnc_net.coding.hashing import POINT_BYTES, capacity, points_for, syndromes
+from rrnc_net.coding.mixing import independent_rows
+from rrnc_net.field import Matrix, matmul, row_reduce
+
+
+def max_points(b: int, n: int) -> int:
+    """The most hash points that a generation can use."""
+    return points_for(limits.ERROR_RANK_GENERATIONS * b, n)
+
+
+def decode_plainly(Y: Matrix, b: int) -> Matrix | None:
+    """What a decoder that trusts every packet makes of Y; None if the rank is short."""
+    reduced = Y.copy()
+    return reduced[:b, b:] if len(row_reduce(reduced, b)) == b else None
+
+
+class Decoder:
+    """Collects packets and hash points, in any order, until they yield the b x n message W."""
+
+    def __init__(self, b: int, n: int) -> None:
+        self._b, self._n = b, n
+        self.Y: Matrix = np.empty((0, b + n), np.uint8)
+        self._origins: list[str] = []
+        self._points: Matrix = np.empty((0, POINT_BYTES), np.uint8)
+        self._H: Matrix = np.empty((b, 0), np.uint8)
+        self._S: Matrix = np.empty((0, 0), np.uint8)  # of the rows checked so far
+        self.checked: Counter[str] = Counter()
+        self.polluted: Counter[str] = Counter()
+        self.error_rank = 0
+        self.missing = b
+        self.points_wanted = 1
+        self.discards = 0
+
+    def add_packets(self, rows: Matrix, origin: str = "") -> None:
+        """Keep `rows`, perhaps without copying them. `origin` names the neighbour they are from."""
+        self.Y = np.concatenate((self.Y, rows)) if len(self.Y) else rows
+        self._origins += [origin] * len(rows)
+
+    def add_points(self, points: Matrix, H: Matrix) -> None:
+        """Take more secret points (p x 16), and the message's hash at them (b x 16p)."""
+        done = self.Y[: len(self._S)]
+        if len(self._points):
+            self._S = np.hstack((self._S, self._syndromes(done, points, H)))
+            points, H = np.vstack((self._points, points)), np.hstack((self._H, H))
+        self._points, self._H = points, H
+
+    def decode(self) -> Matrix | None:
+        """The message, or None with `missing` and `points_wanted` saying what to send next."""
+        W = None
+        if len(self._points) and len(self.Y):
+            W = self._solve(self._check())
+        else:
+            self.missing = max(0, self._b - len(self.Y))
+        if W is None:
+            self._prune()
+        return W
+
+    def _syndromes(self, Y: Matrix, points: Matrix, H: Matrix) -> Matrix:
+        return syndromes(Y[:, : self._b], Y[:, self._b :], points, H)
+
+    def _check(self) -> list[int]:
+        """Bring the syndromes up to date, and list the dirty rows."""
+        first = len(self._S)
+        if first < len(self.Y):
+            S = self._syndromes(self.Y[first:], self._points, self._H)
+            self._S = np.vstack((self._S, S)) if first else S
+            self.checked.update(self._origins[first:])
+        if not self._S.any():
+            return []
+        dirty: list[int] = np.flatnonzero(self._S.any(axis=1)).tolist()
+        self.polluted.update(self._origins[row] for row in dirty if row >= first)
+        return dirty
+
+    def _solve(self, dirty: list[int]) -> Matrix | None:
+        b, m, p = self._b, len(self.Y), len(self._points)
+        clean = np.delete(self.Y, dirty, axis=0) if dirty else self.Y
+        clean_rank = len(clean)
+        if clean_rank >= b or not dirty:
+            A, _, clean_rank = distil(clean[:, :b], clean[:, :0], 0)
+            if A is not None:
+                self.error_rank = 0
+                return matmul(A, clean[:, b:])
+        self.missing = b - clean_rank
+        if not dirty:
+            return None
+
+        vouched = capacity(p, self._n)
+        A, z, message_rank = distil(self.Y[:, :b], self._S, vouched)
+        self.error_rank = min(z, vouched + 1)
+        if A is not None:
+            return matmul(A, self.Y[:, b:])
+        if z <= vouched:
+            self.missing = b - message_rank
+            return None
+
+        # The error rank is beyond what these points can measure.
+        wanted = points_for(min(m - b, len(dirty)), self._n)
+        if not clean_rank:
+            self.missing = max(0, b + vouched + 1 - m)
+            wanted = max(min(wanted, 4 * p), 2 * p)
+        self.points_wanted = min(wanted, max_points(b, self._n))
+        if self.points_wanted <= p and not self.missing:
+            self.missing = b  # no more points are to be had, and the pool is about to go
+        return None
+
+    def _prune(self) -> None:
+        """Bound the pool: drop dependent rows, then the dirty rows of the worst neighbours."""
+        most = (1 + limits.ERROR_RANK_GENERATIONS) * self._b
+        if len(self.Y) <= most:
+            return
+        self._keep(independent_rows(self.Y))
+        while len(self.Y) > most:
+            suspect = np.ones(len(self.Y), bool)
+            suspect[: len(self._S)] = self._S.any(axis=1)
+            rows = list(zip(self._origins, suspect.tolist(), strict=True))
+            worst = Counter(origin for origin, dirty in rows if dirty).most_common(1)[0][0]
+            self._keep([index for index, row in enumerate(rows) if row != (worst, True)])
+            self.discards += 1
+            self.missing = self.missing or self._b
+
+    def _keep(self, rows: list[int]) -> None:
+        self._S = self._S[[row for row in rows if row < len(self._S)]]
+        self.Y = self.Y[rows]
+        self._origins = [self._origins[row] for row in rows]
