@@ -1,0 +1,169 @@
+"""`rrnc init`: a network file from a few host names."""
+
+import re
+import shlex
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+from pathlib import Path
+
+import click
+
+from rrnc_net.errors import ConfigError
+from rrnc_net.limits import NODE_NAME_CHARS
+from rrnc_net.network.checks import check_name, check_network
+from rrnc_net.network.model import Address, Model, Network
+from rrnc_net.network.rates import parse_rate
+from rrnc_net.network.render import render_network
+from rrnc_net.network.shapes import FIRST_PORT, from_links, mesh_links
+from rrnc_net.network.textfiles import write_new
+from rrnc_net.network.wording import printable
+
+_EXAMPLES = """\b
+Examples:
+  rrnc init net.toml --source alice.lan --relay r1.lan --sink bob.lan
+  rrnc init net.toml --source alice.lan --relay r1.lan,r2.lan --relay r3.lan \\
+      --sink bob.lan --rate 100mbit
+  rrnc init net.toml --source 192.0.2.1 --relay hub=192.0.2.2:9000 \\
+      --sink 192.0.2.3,192.0.2.4 --model shared-secret
+"""
+
+
+@dataclass(frozen=True)
+class _Host:
+    name: str  # empty until one is chosen
+    address: Address  # with port 0 until one is chosen
+
+
+@click.command("init", epilog=_EXAMPLES)
+@click.argument("file", type=click.Path(path_type=Path, readable=False, allow_dash=True))
+@click.option("--source", metavar="HOST", required=True, multiple=True, help="The host that sends.")
+@click.option(
+    "--relay", metavar="HOST,...", multiple=True, help="One layer of relays. Repeat for the next."
+)
+@click.option(
+    "--sink", metavar="HOST,...", required=True, multiple=True, help="The hosts that receive."
+)
+@click.option(
+    "--model",
+    type=click.Choice([model.value for model in Model], case_sensitive=False),
+    default=Model.SECRET_CHANNEL.value,
+    show_default=True,
+    help="Choose shared-secret if the source cannot reach the sinks directly.",
+)
+@click.option("--rate", metavar="RATE", help="The rate of every link, such as 100mbit.")
+def command(
+    file: Path,
+    source: tuple[str, ...],
+    relay: tuple[str, ...],
+    sink: tuple[str, ...],
+    model: str,
+    rate: str | None,
+) -> None:
+    """Write a commented network file to FILE (-: standard output), which must not exist yet.
+
+    A HOST is a host name or IP address; in full, [NAME=]HOST[:PORT]. Each node is linked to
+    every node of the next layer. Nodes that share a host get different ports.
+    """
+    layers = [_hosts(text) for text in (",".join(source), *relay, ",".join(sink))]
+    if len(layers[0]) > 1:
+        raise ConfigError("a network has one source; give --source one host")
+    network = _network(_named(layers), Model(model), None if rate is None else parse_rate(rate))
+    check_network(network)
+    if str(file) == "-":
+        click.echo(render_network(network), nl=False)
+        return
+    write_new(file, render_network(network))
+    click.echo("\n".join(_next_steps(network, file)))
+
+
+def _hosts(text: str) -> list[_Host]:
+    hosts = []
+    for entry in filter(str.strip, text.split(",")):
+        name, _, host = (part.strip() for part in entry.rpartition("="))
+        if name:
+            check_name(name)
+        is_bare_ipv6 = host.count(":") > 1 and "[" not in host and "/" not in host
+        hosts.append(_Host(name, Address.parse(f"[{host}]" if is_bare_ipv6 else host, 0)))
+    if not hosts:
+        raise ConfigError("--source, --relay and --sink each need at least one host")
+    return hosts
+
+
+def _named(layers: Sequence[Sequence[_Host]]) -> list[list[_Host]]:
+    """Name each node after its host or, where that does not tell it from the rest, its role."""
+    given = [host.name for layer in layers for host in layer if host.name]
+    for name in given:
+        if given.count(name) > 1:
+            raise ConfigError(f"two nodes are named {name}; rename one")
+    wanted = [host.name or _label(host) for layer in layers for host in layer]
+    taken = set(wanted)
+    named: list[list[_Host]] = [[] for _ in layers]
+    for depth, layer in enumerate(layers):
+        stem = "source" if depth == 0 else "sink" if depth == len(layers) - 1 else "r"
+        for host in layer:
+            name = host.name or _label(host)
+            if not host.name and (not name or wanted.count(name) > 1):
+                name = _free_name(stem, taken, numbered=stem == "r" or len(layer) > 1)
+                taken.add(name)
+            named[depth].append(replace(host, name=name))
+    return named
+
+
+def _label(host: _Host) -> str:
+    """The first part of a host name; empty for an IP address."""
+    if re.fullmatch(r"[0-9.]+|.*:.*", host.address.host):
+        return ""
+    return host.address.host.partition(".")[0][:NODE_NAME_CHARS]
+
+
+def _free_name(stem: str, taken: set[str], *, numbered: bool) -> str:
+    if not numbered and stem not in taken:
+        return stem
+    return next(f"{stem}{number}" for number in count(1) if f"{stem}{number}" not in taken)
+
+
+def _network(layers: Sequence[Sequence[_Host]], model: Model, rate: int | None) -> Network:
+    names = [[host.name for host in layer] for layer in layers]
+    network = from_links(mesh_links(names, rate), model=model)
+    hosts = [host for layer in layers for host in layer]
+    taken = {host.address for host in hosts}
+    addresses = {
+        host.name: host.address if host.address.port else _free_port(host.address.host, taken)
+        for host in hosts
+    }
+    with_side = network.sinks if model is Model.SECRET_CHANNEL else ()
+    sides = {name: _free_port(addresses[name].host, taken) for name in with_side}
+    return network.with_addresses(addresses, sides)
+
+
+def _free_port(host: str, taken: set[Address]) -> Address:
+    aliases = {"localhost", "127.0.0.1"} if host in ("localhost", "127.0.0.1") else {host}
+    used = {address.port for address in taken if address.host in aliases}
+    address = Address(host, next(port for port in count(FIRST_PORT) if port not in used))
+    taken.add(address)
+    return address
+
+
+def _next_steps(network: Network, file: Path) -> Iterator[str]:
+    path = shlex.quote(printable(f"./{file}" if str(file).startswith("-") else file))
+    keys = {name: f"{name}.key" for name in network.sinks}
+    yield f"Wrote {path}. Check it, and make a key for each sink:"
+    yield f"  rrnc plan {path}"
+    yield from (f"  rrnc keygen {key}" for key in keys.values())
+    yield "Copy the network file to every host, and each key to the source and its sink only."
+    for name in network.relays:
+        yield _heading(network, name)
+        yield f"  rrnc relay {path} --node {name}"
+    for name, key in keys.items():
+        yield _heading(network, name)
+        yield f"  rrnc sink {path} --node {name} --key {key} --out inbox"
+    pairs = [f"{name}={key}" for name, key in keys.items()] if len(keys) > 1 else keys.values()
+    yield _heading(network, network.source)
+    yield f"  rrnc source {path} --node {network.source} --key {' --key '.join(pairs)} FILE..."
+
+
+def _heading(network: Network, name: str) -> str:
+    node = network.nodes[name]
+    ports = " and ".join(str(address.port) for address in (node.address, node.side) if address)
+    return f"\nOn {node.address.host} (open UDP {ports}):"

@@ -1,0 +1,205 @@
+"""Reading a network file. Each mistake is named with its line and, if possible, its fix."""
+
+import os
+import re
+import tomllib
+from collections.abc import Callable, Sequence
+from enum import StrEnum
+from pathlib import Path
+from typing import TypeVar
+
+from rrnc_net import limits
+from rrnc_net.errors import ConfigError
+from rrnc_net.network.checks import check_name, check_network
+from rrnc_net.network.model import (
+    DEFAULT_GENERATION_SIZE,
+    DEFAULT_MTU,
+    Address,
+    Link,
+    Model,
+    Network,
+    Node,
+    Role,
+)
+from rrnc_net.network.places import Mistake, Place, line_of
+from rrnc_net.network.rates import parse_rate
+from rrnc_net.network.textfiles import plain, read_text
+from rrnc_net.network.wording import printable, quoted, suggestion
+
+VERSION = 1
+
+_TOP_KEYS = ("version", "model", "mtu", "generation_size", "nodes", "links")
+_NODE_KEYS = ("role", "address", "side")
+_LINK_KEYS = ("from", "to", "rate")
+_SYNTAX_FIXES = {
+    "Invalid value": 'put text in quotes, as in role = "relay"',
+    "Expected newline": 'put text in quotes, as in rate = "100mbit", and one key on a line',
+    "Expected '='": "write key = value, and start a comment with #",
+    "Illegal character": "close the quotes on this line",
+    "Cannot declare": "give each node its own name, and start each link with [[links]]",
+    "Cannot overwrite": "a key may stand only once; is a [nodes.NAME] or [[links]] line missing?",
+    "Expected ']'": "close the bracket, and use only ASCII letters, digits, - and _ in a name",
+}
+
+_Value = TypeVar("_Value")
+_Choice = TypeVar("_Choice", bound=StrEnum)
+
+
+def load_network(path: str | os.PathLike[str]) -> Network:
+    text = read_text(Path(path), "network file", limits.NETWORK_FILE_BYTES)
+    return parse_network(text, printable(os.fspath(path)))
+
+
+def parse_network(text: str, origin: str = "network file") -> Network:
+    """The checked network. `origin` names the text in error messages."""
+    text = plain(text)
+    document = _parse_toml(text, origin)
+    try:
+        network = _network(document)
+        check_network(network)
+    except Mistake as mistake:
+        raise ConfigError(f"{_at(origin, line_of(text, mistake.place))}: {mistake}") from None
+    return network
+
+
+def _at(origin: str, line: int | None) -> str:
+    return f"{origin}, line {line}" if line else origin
+
+
+def _parse_toml(text: str, origin: str) -> dict[str, object]:
+    if text.lstrip().lower().startswith("rrnc-key"):
+        raise ConfigError(f"{origin} is a key, not a network file; a key goes after --key")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ConfigError(f"{origin}: not valid TOML (nested too deeply)") from None
+    except ValueError as error:
+        cause, _, where = str(error).partition(" (at ")
+        number = re.match(r"line (\d+)", where)
+        line = int(number[1]) if number else text.count("\n") + 1 if where else None
+        fixes = (f"; {fix}" for start, fix in _SYNTAX_FIXES.items() if cause.startswith(start))
+        raise ConfigError(
+            f"{_at(origin, line)}: not valid TOML ({printable(cause)}){next(fixes, '')}"
+        ) from None
+
+
+class _Table:
+    """One TOML table, whose keys are known and may be written in any letter case."""
+
+    def __init__(self, table: object, place: Place, title: str, keys: Sequence[str]) -> None:
+        if not isinstance(table, dict):
+            raise Mistake(place, f"{title} must be a table with the keys {', '.join(keys)}")
+        self._place, self._title = place, title
+        self.values: dict[str, object] = {}
+        for written, value in table.items():
+            key = written.strip().lower()
+            if key not in keys:
+                fix = _key_fix(key, value, place, keys)
+                raise Mistake((*place, written), f"unknown key {quoted(written)} in {title}{fix}")
+            if key in self.values:
+                raise Mistake((*place, key), f"{title} spells {key} in two ways; keep one")
+            self.values[key] = value
+
+    def required(self, key: str, parse: Callable[[str], _Value]) -> _Value:
+        if key not in self.values:
+            raise Mistake(self._place, f'{self._title} has no {key}; add {key} = "..."')
+        value = self.values[key]
+        if isinstance(value, bool) or not isinstance(value, str | int | float):
+            raise Mistake((*self._place, key), f"{key} must be one text or number")
+        try:
+            return parse(str(value).strip())
+        except (ConfigError, ValueError) as error:
+            raise Mistake((*self._place, key), f"{key}: {error}") from None
+
+    def optional(self, key: str, parse: Callable[[str], _Value], default: _Value) -> _Value:
+        return self.required(key, parse) if key in self.values else default
+
+
+def _key_fix(key: str, value: object, place: Place, keys: Sequence[str]) -> str:
+    if place and key in _TOP_KEYS:
+        return "; move it to the top of the file, above the first table"
+    if key in _LINK_KEYS:
+        return "; it belongs under a [[links]] line"
+    if key in _NODE_KEYS:
+        return "; it belongs under a [nodes.NAME] line"
+    if keys == _NODE_KEYS and isinstance(value, dict):
+        return '; a name with a dot needs quotes, as in [nodes."r1.lan"]'
+    return suggestion(key, keys) or f"; the keys are {', '.join(keys)}"
+
+
+def _network(document: dict[str, object]) -> Network:
+    # The version comes first, since a later one may have keys that are unknown here.
+    version = {key: value for key, value in document.items() if key.lower() == "version"}
+    _Table(version, (), "the file", _TOP_KEYS).optional("version", _check_version, None)
+    top = _Table(document, (), "the file", _TOP_KEYS)
+    model = top.optional("model", _one_of(Model), Model.SECRET_CHANNEL)
+    mtus = _between(limits.MIN_MTU_BYTES, limits.MAX_MTU_BYTES)
+    sizes = _between(limits.MIN_GENERATION_PACKETS, limits.MAX_GENERATION_PACKETS)
+    return Network(
+        model=model,
+        mtu=top.optional("mtu", mtus, DEFAULT_MTU),
+        generation_size=top.optional("generation_size", sizes, DEFAULT_GENERATION_SIZE),
+        nodes=_nodes(top.values.get("nodes"), model),
+        links=_links(top.values.get("links", [])),
+    )
+
+
+def _nodes(tables: object, model: Model) -> dict[str, Node]:
+    if not tables:
+        raise Mistake(("nodes",), "there are no nodes; `rrnc init` writes a file to start from")
+    if not isinstance(tables, dict):
+        raise Mistake(("nodes",), "start each node with [nodes.NAME], in single brackets")
+    nodes = {}
+    for written, table in tables.items():
+        name = written.strip()
+        check_name(name)
+        if name in nodes:
+            raise Mistake(("nodes", name), f"two nodes are named {name}; rename one")
+        node = _Table(table, ("nodes", name), f"the node {name}", _NODE_KEYS)
+        role = node.required("role", _one_of(Role))
+        address = node.required("address", Address.parse)
+        side = node.optional("side", Address.parse, None) if model is Model.SECRET_CHANNEL else None
+        nodes[name] = Node(name, role, address, side)
+    return nodes
+
+
+def _links(tables: object) -> tuple[Link, ...]:
+    if not isinstance(tables, list):
+        raise Mistake(("links",), "start each link with [[links]], in double brackets")
+    links = []
+    for index, table in enumerate(tables):
+        link = _Table(table, ("links", index), "this link", _LINK_KEYS)
+        sender, receiver = link.required("from", str), link.required("to", str)
+        links.append(Link(sender, receiver, link.optional("rate", parse_rate, None)))
+    return tuple(links)
+
+
+def _check_version(text: str) -> None:
+    if text.removesuffix(".0") != str(VERSION):
+        raise ConfigError(
+            f"this rrnc reads network files of version {VERSION}, not {quoted(text)}; "
+            "upgrade rrnc-net on this host"
+        )
+
+
+def _one_of(choices: type[_Choice]) -> Callable[[str], _Choice]:
+    def parse(text: str) -> _Choice:
+        try:
+            return choices(re.sub(r"[\s_]+", "-", text.lower()))
+        except ValueError:
+            names = [choice.value for choice in choices]
+            raise ConfigError(
+                f"{quoted(text)} is not one of {', '.join(names)}{suggestion(text, names)}"
+            ) from None
+
+    return parse
+
+
+def _between(lowest: int, highest: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        match = re.fullmatch(r"([0-9]{1,9})(\.0)?", text)
+        if match is None or not lowest <= int(match[1]) <= highest:
+            raise ConfigError(f"{quoted(text)} is not a whole number from {lowest} to {highest}")
+        return int(match[1])
+
+    return parse
