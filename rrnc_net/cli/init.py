@@ -97,7 +97,7 @@ def _named(layers: Sequence[Sequence[_Host]]) -> list[list[_Host]]:
         if given.count(name) > 1:
             raise ConfigError(f"two nodes are named {name}; rename one")
     wanted = [host.name or _label(host) for layer in layers for host in layer]
-    taken = set(wanted)
+    taken = {name for name in wanted if name in given or wanted.count(name) == 1}
     named: list[list[_Host]] = [[] for _ in layers]
     for depth, layer in enumerate(layers):
         stem = "source" if depth == 0 else "sink" if depth == len(layers) - 1 else "r"

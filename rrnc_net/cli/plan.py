@@ -10,8 +10,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from rrnc_net.limits import QUOTA_SLOTS
-from rrnc_net.network.cuts import ERROR_RANK_GENERATIONS, Outlook, SinkCuts
+from rrnc_net.limits import ERROR_RANK_GENERATIONS, QUOTA_SLOTS
+from rrnc_net.network.cuts import Outlook, SinkCuts
 from rrnc_net.network.file import load_network
 from rrnc_net.network.model import Network, Role
 from rrnc_net.network.rates import show_rate

@@ -10,13 +10,11 @@ from typing import Literal
 import networkx as nx
 from networkx.algorithms.flow import edmonds_karp
 
-from rrnc_net.limits import QUOTA_SLOTS
+from rrnc_net.limits import ERROR_RANK_GENERATIONS, QUOTA_SLOTS
 from rrnc_net.network.flows import capacities
 from rrnc_net.network.model import Network
 from rrnc_net.network.quotas import Quotas
 from rrnc_net.network.solvers import Edge, max_flow_value
-
-ERROR_RANK_GENERATIONS = 4  # a sink corrects an error rank of up to this times generation_size
 
 _ORIGIN = ""  # no node has this name
 _ROUNDING = 0.005  # whole slots cost up to about this part of the min cut
@@ -45,11 +43,11 @@ class SinkCuts:
         }
         self._graph: nx.DiGraph[str] = nx.DiGraph()
         self._graph.add_edges_from((*edge, {"capacity": rate}) for edge, rate in rates.items())
-        self.min_cut: int
-        self.min_cut, (near, far) = nx.minimum_cut(self._graph, network.source, sink)
+        value, (near, far) = nx.minimum_cut(self._graph, network.source, sink)
+        self.min_cut = int(value)
         self.cut_links = sorted(edge for edge in rates if edge[0] in near and edge[1] in far)
         quotas, index = Quotas.of(network), network.sinks.index(sink)
-        self.slots = {edge: quotas.quota(*edge, index, QUOTA_SLOTS, 0) for edge in sorted(rates)}
+        self.slots = {edge: quotas.quota(*edge, index, QUOTA_SLOTS, 0) for edge in rates}
         # What each link admits while the source sends at the min cut; times QUOTA_SLOTS, so whole.
         self._admitted = {
             edge: min(rate * QUOTA_SLOTS, self.slots[edge] * self.min_cut)

@@ -33,6 +33,7 @@ _NODE_KEYS = ("role", "address", "side")
 _LINK_KEYS = ("from", "to", "rate")
 _SYNTAX_FIXES = {
     "Invalid value": 'put text in quotes, as in role = "relay"',
+    "Invalid statement": "remove this line (a pasted ``` perhaps), or start it with #",
     "Expected newline": 'put text in quotes, as in rate = "100mbit", and one key on a line',
     "Expected '='": "write key = value, and start a comment with #",
     "Illegal character": "close the quotes on this line",
