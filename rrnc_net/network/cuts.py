@@ -46,6 +46,8 @@ class SinkCuts:
         value, (near, far) = nx.minimum_cut(self._graph, network.source, sink)
         self.min_cut = int(value)
         self.cut_links = sorted(edge for edge in rates if edge[0] in near and edge[1] in far)
+        _, flow = nx.maximum_flow(self._graph, network.source, sink, flow_func=edmonds_karp)
+        self._carriers = {name for name, sent in flow.items() if any(sent.values())}
         quotas, index = Quotas.of(network), network.sinks.index(sink)
         self.slots = {edge: quotas.quota(*edge, index, QUOTA_SLOTS, 0) for edge in rates}
         # What each link admits while the source sends at the min cut; times QUOTA_SLOTS, so whole.
@@ -72,6 +74,8 @@ class SinkCuts:
         return Outlook(tuple(sorted(bad)), bound, rate, errors / rank, shortfall)
 
     def _bound(self, bad: Set[str]) -> int:
+        if self._carriers.isdisjoint(bad):
+            return self.min_cut  # spares a large network most of its flow computations
         honest = self._graph.copy()
         honest.remove_nodes_from(bad)
         source = self._network.source
