@@ -6,36 +6,55 @@ Daemons run them at start-up, where importing a graph library would cost more th
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from heapq import heappop, heappush
+from itertools import pairwise
 
 Edge = tuple[str, str]
 
 
 def max_flow_value(capacities: Mapping[Edge, int], source: str, sink: str) -> int:
-    """Augment along shortest paths until none is left (Edmonds and Karp)."""
+    """Fill all the shortest paths, and again, until none is left (Dinic)."""
     spare: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
     for (sender, receiver), capacity in capacities.items():
         spare[sender][receiver] = capacity
     total = 0
-    while path := _path_with_room(spare, source, sink):
-        amount = min(spare[sender][receiver] for sender, receiver in path)
-        for sender, receiver in path:
-            spare[sender][receiver] -= amount
-            spare[receiver][sender] += amount
-        total += amount
+    while sink in (previous := _previous_hops(spare, source)):
+        while path := _path_with_room(spare, previous, source, sink):
+            amount = min(spare[sender][receiver] for sender, receiver in path)
+            for sender, receiver in path:
+                spare[sender][receiver] -= amount
+                spare[receiver][sender] += amount
+            total += amount
     return total
 
 
-def _path_with_room(spare: Mapping[str, Mapping[str, int]], source: str, sink: str) -> list[Edge]:
-    paths: dict[str, list[Edge]] = {source: []}
-    queue = [source]
-    for node in queue:
-        for neighbour, room in spare[node].items():
-            if room and neighbour not in paths:
-                paths[neighbour] = [*paths[node], (node, neighbour)]
-                queue.append(neighbour)
-        if sink in paths:
-            return paths[sink]
-    return []
+def _previous_hops(spare: Mapping[str, Mapping[str, int]], source: str) -> dict[str, list[str]]:
+    """For each node within reach, its neighbours that are one hop nearer to the source."""
+    previous: dict[str, list[str]] = {}
+    level: dict[str, list[str]] = {source: []}
+    while level:
+        previous |= level
+        nearer, level = level, defaultdict(list)
+        for node in nearer:
+            for neighbour, room in spare[node].items():
+                if room and neighbour not in previous:
+                    level[neighbour].append(node)
+    return previous
+
+
+def _path_with_room(
+    spare: Mapping[str, Mapping[str, int]], previous: dict[str, list[str]], source: str, sink: str
+) -> list[Edge]:
+    """Walk back from the sink, and strike each full link or dead end from `previous`."""
+    trail = [sink]
+    while trail and trail[-1] != source:
+        hops = previous[trail[-1]]
+        if not hops:
+            trail.pop()
+        elif spare[hops[-1]][trail[-1]] and (previous[hops[-1]] or hops[-1] == source):
+            trail.append(hops[-1])
+        else:
+            hops.pop()
+    return list(pairwise(reversed(trail)))
 
 
 def cheapest_flow(
