@@ -1,0 +1,193 @@
+"""What a source sends, and the two kinds that can start at any offset: paths and bytes."""
+
+import os
+import stat
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import accumulate
+from typing import Protocol
+
+from blake3 import blake3
+
+from rrnc_net.daemon.files import system
+from rrnc_net.daemon.files.listing import Item, Skipped, Stamp, list_arguments
+from rrnc_net.daemon.files.names import AnyPath, checked_name, printable
+from rrnc_net.daemon.files.stream_format import Entry, Kind
+from rrnc_net.errors import TransferError
+
+
+class Payload(Protocol):
+    """The sending end of a stream. Only close() may be called from another thread."""
+
+    @property
+    def content_id(self) -> bytes:
+        """32 bytes, equal for two payloads only if their streams are."""
+
+    @property
+    def size(self) -> int | None:
+        """The length of the whole stream, if it is known."""
+
+    @property
+    def seekable(self) -> bool: ...
+
+    @property
+    def files(self) -> int: ...
+
+    @property
+    def file_bytes(self) -> int:
+        """Bytes of content; for a stream of unknown length, those read so far."""
+
+    @property
+    def skipped(self) -> Sequence[Skipped]: ...
+
+    def seek(self, offset: int) -> None:
+        """Go on from `offset`. Inside a file, this hashes the file up to there."""
+
+    def read(self, limit: int) -> bytes | memoryview:
+        """Return 1 to `limit` bytes, which stay valid, or none at the end."""
+
+    def close(self) -> None:
+        """Make a waiting read, and every later one, raise TransferError."""
+
+
+def _check_offset(offset: int, size: int) -> None:
+    if not 0 <= offset <= size:
+        raise TransferError(f"cannot resume at byte {offset} of a stream of {size} bytes")
+
+
+class ListedPayload:
+    """The stream of a listing. It holds no descriptor between reads."""
+
+    seekable = True
+
+    def __init__(self, items: Sequence[Item], skipped: Sequence[Skipped] = ()) -> None:
+        self.skipped = skipped
+        self._items = items
+        self._entries = [_entry(item, last=item is items[-1]) for item in items]
+        self._starts = [0, *accumulate(entry.stream_bytes for entry in self._entries)]
+        self.size = self._starts[-1]
+        self.files = sum(not item.is_folder for item in items)
+        self.file_bytes = sum(entry.size for entry in self._entries)
+        identity = blake3(derive_key_context="rrnc-net content id of a listing")
+        for item, entry in zip(items, self._entries, strict=True):
+            identity.update(entry.pack() + b"%d %d;" % (item.stamp.ctime_ns, item.stamp.inode))
+        self.content_id = identity.digest()
+        self._offset = 0
+        self._hasher = blake3()
+        self._stop = system.Stop()
+
+    def seek(self, offset: int) -> None:
+        _check_offset(offset, self.size)
+        self._hasher = blake3()
+        if offset < self.size:
+            item, entry, position = self._locate(offset)
+            if (length := min(position - entry.header_bytes, entry.size)) > 0:
+                with _unchanged(item) as fd:
+                    self._hasher = system.hash_start(fd, length, self._stop)
+        self._offset = offset
+
+    def read(self, limit: int) -> bytes:
+        self._stop.check()
+        pieces = []
+        end = min(self._offset + limit, self.size)
+        while self._offset < end:
+            self._stop.check()
+            pieces.append(self._read_piece(end - self._offset))
+            self._offset += len(pieces[-1])
+        return b"".join(pieces)  # a single piece is not copied
+
+    def close(self) -> None:
+        self._stop.set()
+
+    def _locate(self, offset: int) -> tuple[Item, Entry, int]:
+        index = bisect_right(self._starts, offset) - 1
+        return self._items[index], self._entries[index], offset - self._starts[index]
+
+    def _read_piece(self, limit: int) -> bytes:
+        item, entry, position = self._locate(self._offset)
+        if position < entry.header_bytes:
+            self._hasher = blake3()
+            return entry.pack()[position : position + limit]
+        position -= entry.header_bytes
+        with _unchanged(item) as fd:
+            if position >= entry.size:
+                if os.pread(fd, 1, entry.size):
+                    raise _changed(item)
+                return self._hasher.digest()[position - entry.size :][:limit]
+            content = os.pread(fd, min(limit, entry.size - position), position)
+        if not content:
+            raise _changed(item)
+        self._hasher.update(content)
+        return content
+
+
+class PathPayload(ListedPayload):
+    """Files and folders, each arriving under the last part of its path."""
+
+    def __init__(self, paths: Iterable[AnyPath]) -> None:
+        super().__init__(*list_arguments(paths))
+
+
+def _entry(item: Item, last: bool) -> Entry:
+    if item.is_folder:
+        return Entry(Kind.FOLDER, item.name, mtime_ns=item.stamp.mtime_ns, last=last)
+    executable = bool(item.mode & stat.S_IXUSR)
+    return Entry(Kind.FILE, item.name, item.stamp.size, item.stamp.mtime_ns, executable, last)
+
+
+@contextmanager
+def _unchanged(item: Item) -> Iterator[int]:
+    """Open a file, and make sure afterwards that what was read is the file that was listed."""
+    try:
+        with system.closing(os.open(item.path, system.READ)) as fd:
+            yield fd
+            if Stamp.of(os.fstat(fd)) != item.stamp:
+                raise _changed(item)
+    except OSError as error:
+        raise TransferError(f"cannot read {printable(item.path)}: {error.strerror}") from error
+
+
+def _changed(item: Item) -> TransferError:
+    return TransferError(
+        f"{printable(item.path)} changed while it was being sent: send it again once it is at rest"
+    )
+
+
+class BytesPayload:
+    """Bytes in memory, arriving as one file."""
+
+    seekable = True
+    files = 1
+    skipped: Sequence[Skipped] = ()
+
+    def __init__(self, data: bytes | bytearray | memoryview, name: AnyPath) -> None:
+        content = bytes(data)  # copies only what the caller could still change
+        header = Entry(Kind.FILE, checked_name(name), len(content)).pack()
+        digest = blake3(content).digest()
+        self._parts = (header, content, digest)
+        self.file_bytes = len(content)
+        self.size = sum(map(len, self._parts))
+        self.content_id = blake3(
+            header + digest, derive_key_context="rrnc-net content id of bytes"
+        ).digest()
+        self._offset = 0
+        self._stop = system.Stop()
+
+    def seek(self, offset: int) -> None:
+        _check_offset(offset, self.size)
+        self._offset = offset
+
+    def read(self, limit: int) -> bytes | memoryview:
+        self._stop.check()
+        pieces = []
+        start, end = self._offset, self._offset + limit
+        for part in self._parts:
+            if piece := memoryview(part)[max(start, 0) : max(end, 0)]:
+                pieces.append(piece)
+                self._offset += len(piece)
+            start, end = start - len(part), end - len(part)
+        return pieces[0] if len(pieces) == 1 else b"".join(pieces)
+
+    def close(self) -> None:
+        self._stop.set()

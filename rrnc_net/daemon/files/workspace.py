@@ -1,0 +1,92 @@
+"""The hidden state folder: one locked workspace for each unfinished transfer.
+
+Whoever holds the lock on a workspace's journal owns the workspace. Any sink removes the state
+folder when it finds it empty, so making a workspace must expect its parents to vanish.
+"""
+
+import errno
+import os
+from contextlib import ExitStack, suppress
+
+from rrnc_net import limits
+from rrnc_net.daemon.files import system
+from rrnc_net.daemon.files.names import STATE_FOLDER
+
+_JOURNAL = "journal"
+_STREAM = ".stream"
+_FOLDER = system.FOLDER | os.O_NOFOLLOW
+_CLAIM_ATTEMPTS = 64
+
+
+class Workspace:
+    """A journal and temporary files. Creating one raises BlockingIOError if it is taken."""
+
+    def __init__(self, out: int, name: str) -> None:
+        self._out = out
+        self._name = name
+        with ExitStack() as stack:
+            with suppress(FileExistsError):
+                os.mkdir(STATE_FOLDER, dir_fd=out)
+            self._state = os.open(STATE_FOLDER, _FOLDER, dir_fd=out)
+            stack.callback(os.close, self._state)
+            with suppress(FileExistsError):
+                os.mkdir(name, 0o700, dir_fd=self._state)
+            self.folder = os.open(name, _FOLDER, dir_fd=self._state)
+            stack.callback(os.close, self.folder)
+            flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW
+            self.journal = os.open(_JOURNAL, flags, 0o600, dir_fd=self.folder)
+            stack.callback(os.close, self.journal)
+            # A journal without a name was discarded by its owner while we opened it.
+            if not system.try_lock(self.journal) or not os.fstat(self.journal).st_nlink:
+                raise BlockingIOError
+            self._descriptors = stack.pop_all()
+
+    @classmethod
+    def claim(cls, out: int, content_id: bytes, resumable: bool) -> "Workspace":
+        """Take the content's workspace, or one beside it if another sink is using that."""
+        taken = 0
+        for _ in range(_CLAIM_ATTEMPTS):
+            try:
+                return cls(out, f"{content_id.hex()}.{taken}{'' if resumable else _STREAM}")
+            except BlockingIOError:
+                taken += 1
+            except FileNotFoundError:
+                continue
+        code = errno.EBUSY if taken else errno.ENOENT
+        raise OSError(code, os.strerror(code))
+
+    def close(self) -> None:
+        self._descriptors.close()
+
+    def discard(self) -> None:
+        """Remove the workspace. What cannot be removed now is left for a later prune."""
+        with suppress(OSError):
+            for name in os.listdir(self.folder):
+                if name != _JOURNAL:
+                    os.unlink(name, dir_fd=self.folder)
+            os.unlink(_JOURNAL, dir_fd=self.folder)
+        with suppress(OSError), system.closing(os.dup(self._state)) as state:
+            self.close()  # NFS keeps a folder occupied while a deleted file in it is open
+            os.rmdir(self._name, dir_fd=state)
+            os.rmdir(STATE_FOLDER, dir_fd=self._out)
+        self.close()
+
+    def prune_others(self) -> None:
+        """Discard idle workspaces: those of broken streams, and the oldest beyond the cap."""
+        others = []
+        for name in os.listdir(self._state):
+            if name != self._name:
+                with suppress(OSError):
+                    others.append((*self._inspect(name), name))
+        kept = 1
+        for _, is_broken_stream, name in sorted(others, reverse=True):
+            if is_broken_stream or kept >= limits.PARTIAL_TRANSFERS:
+                with suppress(OSError):
+                    Workspace(self._out, name).discard()
+            else:
+                kept += 1
+
+    def _inspect(self, name: str) -> tuple[int, bool]:
+        with system.closing(os.open(name, _FOLDER, dir_fd=self._state)) as folder:
+            is_broken_stream = name.endswith(_STREAM) and os.listdir(folder) != [_JOURNAL]
+            return os.fstat(folder).st_mtime_ns, is_broken_stream
