@@ -1,0 +1,6 @@
+from rrnc_net.field import Matrix
+
+def receive(
+    fd: int, buffer: Matrix, slot: int, longest: int, budget: int, /
+) -> tuple[list[tuple[int, int]], int, int, int, int]: ...
+def send(fd: int, batch: Matrix, length: int, segments: int, /) -> int: ...

@@ -1,0 +1,164 @@
+"""A neighbour's addresses, a path to each, and the choice of the one to send on."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import structlog
+
+from rrnc_net import limits
+from rrnc_net.daemon.loglimit import LogLimiter
+from rrnc_net.daemon.udp import names, quirks
+from rrnc_net.daemon.udp.binding import Binding
+from rrnc_net.daemon.udp.drops import Drop, OnDrop
+from rrnc_net.daemon.udp.hosts import Host, show
+from rrnc_net.daemon.udp.inbox import Shared
+from rrnc_net.daemon.udp.path import Path
+from rrnc_net.daemon.udp.silence import Silence
+from rrnc_net.field import Matrix
+from rrnc_net.network.model import Address
+
+log = structlog.get_logger()
+
+PATHS_PER_NEIGHBOUR = names.ADDRESSES_PER_NAME + 2  # it may write to our other addresses too
+RECONNECT_SECONDS = 0.5
+
+OnBatch = Callable[[str, Matrix], None]
+
+
+@dataclass
+class Context:
+    """What a port lends to each of its neighbours."""
+
+    binding: Binding
+    shared: Shared
+    on_batch: OnBatch
+    on_drop: OnDrop
+    once: LogLimiter = field(default_factory=lambda: LogLimiter(math.inf))
+    seldom: LogLimiter = field(default_factory=lambda: LogLimiter(60, limits.NEIGHBOURS))
+
+
+class Neighbour:
+    def __init__(self, node: str, address: Address, context: Context) -> None:
+        self.name = names.Name(address.host)
+        self.port = address.port
+        self.hosts: tuple[Host, ...] = ()
+        self._node = node
+        self._context = context
+        self._paths: dict[tuple[Host, Host], Path] = {}  # by remote and local address
+        self._current: Path | None = None
+        self._silence = Silence()
+        self._connected_at = -math.inf
+
+    def move_to(self, hosts: tuple[Host, ...]) -> None:
+        self.hosts = hosts
+        for remote, local in list(self._paths):
+            if remote not in hosts:
+                self._close_path(remote, local)
+        self._connect()
+
+    def adopt(self, remote: Host, local: Host) -> None:
+        """It wrote to `local`, so it knows this node by that address: answer from there."""
+        try:
+            self._current = self._path(remote, local)
+        except OSError as error:
+            self._warn_no_path(error)
+
+    def send(self, batch: Matrix) -> None:
+        if self._silence.note_send() or not self._current:
+            self._try_elsewhere()
+        if self._current:
+            self._current.send(batch)
+        else:
+            self.handle_drop(Drop.UNREACHABLE if self.hosts else Drop.UNRESOLVED, len(batch))
+
+    def disconnect(self) -> None:
+        self.move_to(())
+
+    def handle_batch(self, path: Path | None, batch: Matrix) -> None:
+        self._current = path or self._current
+        self._silence.reset()
+        self._context.on_batch(self._node, batch)
+
+    def handle_drop(self, reason: Drop, count: int) -> None:
+        self._context.on_drop(self._node, reason.value, count)
+        if reason is Drop.OVERSIZED and self._context.seldom.allow((reason, self._node)):
+            log.warning(
+                "datagrams are too long; is `mtu` the same in every network file?",
+                neighbour=self._node,
+            )
+
+    def handle_unreachable(self, path: Path, code: int) -> None:
+        self.name.hurry()
+        if path is self._current:
+            self._rotate()
+        if self._context.seldom.allow((Drop.UNREACHABLE, self._node)):
+            log.info(
+                "neighbour is not reachable; still trying",
+                neighbour=self._node,
+                address=show(self.name.text, self.port),
+                error=os.strerror(code),
+            )
+
+    def handle_narrow_path(self, mtu: int | None) -> None:
+        if self._context.once.allow("mtu"):
+            log.warning(
+                "the path is too narrow, so packets are fragmented, which is slower and multiplies"
+                " loss; lower `mtu` in the network file",
+                neighbour=self._node,
+                path_mtu=mtu,
+            )
+
+    def handle_gso_failure(self, code: int) -> None:
+        if self._context.once.allow("gso"):
+            log.info("GSO failed; sending singly", neighbour=self._node, error=os.strerror(code))
+
+    def _try_elsewhere(self) -> None:
+        self.name.hurry()
+        self._context.binding.name.hurry()
+        self._rotate()
+        if time.monotonic() - self._connected_at >= RECONNECT_SECONDS:
+            self._connect()  # a route may have come up since
+
+    def _rotate(self) -> None:
+        if self._current:
+            paths = list(self._paths.values())
+            self._current = paths[(paths.index(self._current) + 1) % len(paths)]
+
+    def _connect(self) -> None:
+        self._connected_at = time.monotonic()
+        failure = None
+        for remote in self.hosts:
+            try:
+                path = self._path(remote, self._context.binding.source_for(remote, self.port))
+                self._current = self._current or path
+            except OSError as error:
+                failure = failure or error
+        if failure and not self._paths:
+            self._warn_no_path(failure)
+
+    def _path(self, remote: Host, local: Host) -> Path:
+        if (remote, local) not in self._paths:
+            sock = quirks.connect(local, self._context.binding.port, remote, self.port)
+            if len(self._paths) >= PATHS_PER_NEIGHBOUR:
+                self._close_path(*next(reversed(self._paths)))
+            self._paths[remote, local] = Path(sock, self._context.shared, self)
+        return self._paths[remote, local]
+
+    def _close_path(self, remote: Host, local: Host) -> None:
+        path = self._paths.pop((remote, local))
+        path.close()
+        if path is self._current:
+            self._current = None
+
+    def _warn_no_path(self, error: OSError) -> None:
+        if self._context.seldom.allow(("no path", self._node)):
+            log.warning(
+                "no route from this node's address to a neighbour; still trying",
+                own=self._context.binding.name.text,
+                neighbour=self._node,
+                address=show(self.name.text, self.port),
+                error=error.strerror,
+            )
