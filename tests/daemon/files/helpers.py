@@ -1,0 +1,71 @@
+import os
+import random
+import stat
+
+from rrnc_net.daemon.files import BytesPayload
+
+STATE = ".rrnc-partial"
+MTIME_NS = 1_700_000_000_123_456_789
+
+
+def noise(size, seed=0):
+    return random.Random(seed).randbytes(size)
+
+
+def make_tree(root, files):
+    """Create files from a mapping of names to content; None makes a folder."""
+    for name, content in files.items():
+        path = root / os.fsdecode(name)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if content is None:
+            path.mkdir()
+        else:
+            path.write_bytes(content)
+    return root
+
+
+def snapshot(root):
+    return {
+        str(path.relative_to(root)): (
+            None if path.is_dir() else path.read_bytes(),
+            path.stat().st_mtime_ns,
+            bool(path.stat().st_mode & stat.S_IXUSR),
+        )
+        for path in root.rglob("*")
+    }
+
+
+def read_all(payload, limit=1 << 20):
+    pieces = []
+    while piece := payload.read(limit):
+        assert len(piece) <= limit
+        pieces.append(bytes(piece))
+    return b"".join(pieces)
+
+
+def send(payload, store, limit=1 << 20):
+    """Run a transfer to its end, and return the offset that it started at."""
+    offset = store.open(payload.content_id, payload.size)
+    payload.seek(offset)
+    while piece := payload.read(limit):
+        store.write(piece)
+    store.commit()
+    store.release()
+    return offset
+
+
+def send_start(payload, store, length):
+    assert store.open(payload.content_id, payload.size) == 0
+    payload.seek(0)
+    store.write(payload.read(length))
+
+
+def send_bytes(store, name, content):
+    return send(BytesPayload(content, name), store)
+
+
+def send_raw(store, stream, size=None):
+    store.open(bytes(32), size)
+    store.write(stream)
+    store.commit()
+    store.release()
