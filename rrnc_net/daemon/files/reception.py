@@ -8,6 +8,7 @@ in the stream's order.
 import os
 import stat
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 from rrnc_net import limits
@@ -20,6 +21,7 @@ from rrnc_net.daemon.files.stream_format import DigestError, Entry, Kind, Parser
 from rrnc_net.daemon.files.workspace import Workspace
 
 _WRITE_BACK_BYTES = 8 * limits.MIB
+_SYNC_THREADS = 16
 _BATCH_BYTES = 64 * limits.MIB  # so that large files appear one by one
 
 
@@ -207,10 +209,9 @@ class Reception:
 
     def _place_batch(self) -> None:
         batch, self._batch, self._batch_bytes = self._batch, [], 0
-        # With no change between them, these syncs share one commit of the file system's log.
-        for record, temporary in batch:
-            if temporary:
-                self._sync_temporary(record)
+        # Syncs that overlap share the disk's flushes, which makes them several times faster.
+        with ThreadPoolExecutor(_SYNC_THREADS, "rrnc-sync") as pool:
+            list(pool.map(self._sync_temporary, [each for each, temporary in batch if temporary]))
         for record, temporary in batch:
             self._place(record, temporary)
         self._out.sync()

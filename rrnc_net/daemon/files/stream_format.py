@@ -49,9 +49,8 @@ class Entry:
         flags = _LAST * self.last | _EXECUTABLE * self.executable
         flags |= _HAS_MTIME * (self.mtime_ns is not None)
         mtime_ns = max(-(2**63), min(self.mtime_ns or 0, 2**63 - 1))
-        return _HEADER.pack(VERSION, self.kind, flags, len(self.name), self.size, mtime_ns) + (
-            self.name
-        )
+        fixed = _HEADER.pack(VERSION, self.kind, flags, len(self.name), self.size, mtime_ns)
+        return fixed + self.name
 
     @classmethod
     def unpack(cls, packed: bytes) -> "Entry":
@@ -136,7 +135,7 @@ class Parser:
         self._content_due -= length
 
     def feed(self, chunk: bytes | memoryview) -> Iterator[Event]:
-        rest = memoryview(chunk).cast("B") if len(chunk) else memoryview(b"")
+        rest = memoryview(chunk).cast("B")
         if self._size is not None and self.offset + len(rest) > self._size:
             raise TransferError("the source sent more bytes than it announced")
         while rest:

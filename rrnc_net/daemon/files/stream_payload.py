@@ -25,17 +25,16 @@ class StreamFramer:
         self._header = Entry(Kind.STREAM, checked_name(name)).pack()
         self._hasher = blake3()
 
-    def frame(self, *chunks: bytes | bytearray | memoryview) -> bytes:
+    def frame(self, chunk: bytes | bytearray | memoryview = b"") -> bytes:
         """Return the next part of the stream. The first one starts with the header."""
+        content = memoryview(chunk).cast("B")
+        self._hasher.update(content)
+        self.file_bytes += len(content)
         pieces: list[bytes | memoryview] = [self._header]
         self._header = b""
-        for chunk in filter(len, chunks):
-            content = memoryview(chunk).cast("B")
-            self._hasher.update(content)
-            self.file_bytes += len(content)
-            for start in range(0, len(content), _CHUNK_BYTES):
-                piece = content[start : start + _CHUNK_BYTES]
-                pieces += (CHUNK_LENGTH.pack(len(piece)), piece)
+        for start in range(0, len(content), _CHUNK_BYTES):
+            piece = content[start : start + _CHUNK_BYTES]
+            pieces += (CHUNK_LENGTH.pack(len(piece)), piece)
         return b"".join(pieces)
 
     def finish(self) -> bytes:
@@ -60,9 +59,11 @@ class StreamPayload:
             pass  # readable, and empty for now
         except OSError as error:
             raise ConfigError(f"cannot read {self._name}: {error.strerror}") from None
+        system.widen_pipe(fd)
         self.content_id = self._framer.content_id
         self._fd = fd
         self._framed = memoryview(self._framer.frame())
+        self._buffer = memoryview(bytearray(limits.MIB))
         self._offset = 0
         self._ended = False
         self._stop = system.Stop()
@@ -82,7 +83,7 @@ class StreamPayload:
         while not self._framed and not self._ended:
             system.wait_until_ready(self._fd, select.POLLIN, self._stop)
             self._stop.check()
-            framed = self._framer.frame(*self._drain(limit))
+            framed = self._framer.frame(self._drain(limit))
             self._framed = memoryview(framed + self._framer.finish() if self._ended else framed)
         piece, self._framed = self._framed[:limit], self._framed[limit:]
         self._offset += len(piece)
@@ -91,18 +92,17 @@ class StreamPayload:
     def close(self) -> None:
         self._stop.set()
 
-    def _drain(self, limit: int) -> list[bytes]:
+    def _drain(self, limit: int) -> memoryview:
         """Read what is there, without waiting for more."""
-        chunks = []
-        room = max(limit - CHUNK_LENGTH.size, 1)
-        while room > 0 and not self._ended and system.is_ready(self._fd, select.POLLIN):
+        room = self._buffer[: max(limit - CHUNK_LENGTH.size, 1)]
+        filled = 0
+        while filled < len(room) and not self._ended and system.is_ready(self._fd, select.POLLIN):
             try:
-                chunk = os.read(self._fd, room)
+                count = os.readv(self._fd, [room[filled:]])
             except BlockingIOError:
                 break
             except OSError as error:
                 raise TransferError(f"cannot read {self._name}: {error.strerror}") from error
-            chunks.append(chunk)
-            room -= len(chunk) + CHUNK_LENGTH.size
-            self._ended = not chunk
-        return chunks
+            filled += count
+            self._ended = not count
+        return room[:filled]

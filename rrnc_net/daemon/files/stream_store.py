@@ -20,6 +20,7 @@ class StreamStore:
             os.fstat(fd)
         except OSError as error:
             raise ConfigError(f"cannot write to the output: {error.strerror}") from None
+        system.widen_pipe(fd)
         self._fd = fd
         self._stop = system.Stop()
         self._outcomes: queue.SimpleQueue[OSError | None] = queue.SimpleQueue()

@@ -58,6 +58,13 @@ def hash_start(fd: int, length: int, stop: Stop) -> blake3:
     return hasher
 
 
+def widen_pipe(fd: int) -> None:
+    """If this is a pipe, let it hold a whole chunk: 64 KiB at a time is several times slower."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            fcntl.fcntl(fd, fcntl.F_SETPIPE_SZ, limits.MIB)
+
+
 def is_ready(fd: int, event: int, milliseconds: int = 0) -> bool:
     poller = select.poll()
     poller.register(fd, event)

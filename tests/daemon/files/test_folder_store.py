@@ -86,7 +86,7 @@ def test_a_wrong_digest_leaves_nothing(store, out):
 
 def test_a_stream_cut_anywhere_leaves_nothing(store, out):
     framer = StreamFramer("s")
-    stream = framer.frame(b"abc", b"de") + framer.finish()
+    stream = framer.frame(b"abc") + framer.frame(b"de") + framer.finish()
     for length in range(len(stream)):
         with pytest.raises(TransferError, match="cut short"):
             send_raw(store, stream[:length])
