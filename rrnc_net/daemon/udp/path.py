@@ -40,6 +40,12 @@ class Path:
     def send(self, batch: Matrix) -> None:
         if self._discovering and batch.shape[1] > self._longest // 2:
             self._discover()
+            # Linux never marks a GSO batch "don't fragment", so one datagram goes by itself.
+            self._send(batch[:-1])
+            batch = batch[-1:]
+        self._send(batch)
+
+    def _send(self, batch: Matrix) -> None:
         retried = False
         while len(batch):
             segments = min(len(batch), quirks.gso_segments(batch.shape[1])) if self._gso else 1
