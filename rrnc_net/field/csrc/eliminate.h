@@ -13,7 +13,7 @@ INLINE void clear_vectors(matrix m, uint8_t *pivot, isize column, uint8_t scale,
         x[v] = to_operand(scaled[v]);
     }
     uint8_t *row = m.data + start;
-    for (isize left = m.rows; left; left--, row += m.stride) {
+    _Pragma("GCC unroll 4") for (isize left = m.rows; left; left--, row += m.stride) {
         uint8_t entry = row[column - start];
         if (!entry) continue;
         factor f = to_factor(entry);

@@ -31,9 +31,35 @@ static void fill_tables(void) {
     } while (power != 1);
 }
 
+static void fill_tower_tables(void) {
+    const uint8_t generator = 0xE1; /* 3^17, whose order is 15 */
+    const uint8_t weights[3] = {3, 6, 2}; /* x + 1, x^2 + x and x */
+    uint8_t element[16] = {0}, nibbles[256];
+    /* Bit i of a nibble stands for generator^i. */
+    for (int i = 1; i < 16; i++) element[i] = scalar_product(element[i / 2], generator) ^ (i & 1);
+    for (uint64_t u = 0; u < 16; u++)
+        for (uint64_t v = 0; v < 16; v++) {
+            uint8_t c = element[u] ^ scalar_product(element[v], 2);
+            nibbles[c] = (uint8_t)(u | v << 4);
+            gf_tables.tower_parts[c] = 16 * (u | v << 16 | (u ^ v) << 32);
+        }
+    for (int i = 0; i < 16; i++) {
+        gf_tables.to_tower[0][i] = nibbles[i];
+        gf_tables.to_tower[1][i] = nibbles[i << 4];
+        for (int part = 0; part < 3; part++)
+            gf_tables.from_tower[part][i] = scalar_product(element[i], weights[part]);
+        for (int c = 0; c < 256; c++) {
+            uint8_t low = nibbles[scalar_product(element[c & 15], element[i])];
+            uint8_t high = nibbles[scalar_product(element[c >> 4], element[i])];
+            gf_tables.pair_products[c][i] = (uint8_t)(low | high << 4);
+        }
+    }
+}
+
 int gf_init(const kernel *found[MAX_KERNELS]) {
     int count = 0;
     fill_tables();
+    fill_tower_tables();
 #if defined(__x86_64__)
     /* These also ask whether the operating system saves the wide registers. */
     bool avx2 = __builtin_cpu_supports("avx2");

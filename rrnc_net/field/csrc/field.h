@@ -11,6 +11,7 @@
 #define CACHE_LINE 64
 #define ALIGNED _Alignas(CACHE_LINE)
 #define DEGREE 16 /* of the hash's field over GF(2^8) */
+#define SHIFTS 4  /* of a correlation that fits in registers */
 #define MAX_KERNELS 5
 
 typedef ptrdiff_t isize;
@@ -30,6 +31,9 @@ typedef struct {
     isize (*eliminate)(const matrix *m, isize columns, isize *pivots);
     /* out = a + b, where out may be a. Rows must be a whole number of vectors. */
     void (*add)(const matrix *out, const matrix *a, const matrix *b);
+    /* out[i] = the sum over j of s[i + j] x[j], for SHIFTS rows of out. x must have a multiple of
+     * SHIFTS rows, each a whole number of vectors. */
+    void (*correlate)(const matrix *out, const uint8_t *s, const matrix *x);
     /* out[j][i] = rows[i][offset + j], for out of 16n rows and a whole number of vectors. */
     void (*transpose)(const matrix *out, const uint8_t *const *rows, isize offset);
 } kernel;
@@ -41,6 +45,11 @@ typedef struct {
     uint64_t spread_bits[256];                   /* bit i of c, moved to bit 8i */
     uint32_t repeated[256];                      /* c in each of four bytes */
     uint8_t inverse[256];
+    /* For tower_product.h, which explains the nibbles u and v and the three parts. */
+    uint8_t to_tower[2][16];        /* [h][i] = the u | v << 4 of i << 4h */
+    uint8_t from_tower[3][16];      /* what each part adds to a product */
+    uint8_t pair_products[256][16]; /* [c][i] = both nibbles of c, times i in GF(16) */
+    uint64_t tower_parts[256];      /* 16 u, 16 v and 16 (u + v), in 16 bits each */
 } field_tables;
 
 extern field_tables gf_tables;

@@ -13,7 +13,6 @@
 #define TILE 64         /* rows that are transposed together */
 #define FEW_ROWS 8      /* up to here, transposing does not pay */
 #define CHUNK 256       /* columns of a tile that fit the first-level cache, with their sums */
-#define LEAF_SHIFTS 4   /* where Karatsuba's recursion stops */
 
 typedef struct {
     uint8_t *sequence;
@@ -22,10 +21,6 @@ typedef struct {
 
 static matrix packed(void *data, isize rows, isize columns) {
     return (matrix){data, columns, rows, columns};
-}
-
-static matrix windows(uint8_t *sequence, isize rows, isize columns) {
-    return (matrix){sequence, 1, rows, columns};
 }
 
 static void multiply(const kernel *k, matrix out, matrix a, matrix b) { k->multiply(&out, &a, &b); }
@@ -68,7 +63,7 @@ static void extend_sequence(const kernel *k, uint8_t *s, isize length, matrix in
         isize more = smaller(known - (2 * DEGREE - 1), length - known);
         multiply(k, packed(weights, 1, DEGREE), packed(s + known - DEGREE, 1, DEGREE), inverse);
         multiply(k, packed(s + known, 1, more), packed(weights, 1, DEGREE),
-                 windows(s + DEGREE, DEGREE, more));
+                 (matrix){s + DEGREE, 1, DEGREE, more});
         known += more;
     }
 }
@@ -118,8 +113,8 @@ static matrix every_other_row(matrix m, isize first) {
 /* out[i] = the sum over j of s[i + j] x[j]. Splitting i and j into even and odd gives four
  * correlations of half the size, and three suffice. `spare` holds as many bytes as x. */
 static void correlate(const kernel *k, matrix out, uint8_t *s, matrix x, uint8_t *spare) {
-    if (out.rows == LEAF_SHIFTS) {
-        multiply(k, out, windows(s, out.rows, x.rows), x);
+    if (out.rows == SHIFTS) {
+        k->correlate(&out, s, &x);
         return;
     }
     uint8_t s_both[(CHUNK + DEGREE) / 2], s_even[sizeof s_both], s_odd[sizeof s_both];

@@ -7,7 +7,8 @@
 #define TARGET __attribute__((target("avx2")))
 #define BLOCK_VECTORS 2
 #define BLOCK_DEPTH 1
-#define SUBSET_MIN_ROWS 16
+#define LARGE_PRODUCT "subset_product.h"
+#define LARGE_MIN_ROWS 12
 
 #include "vector256.h"
 
@@ -15,7 +16,13 @@ typedef struct {
     vector low, high;
 } operand, factor;
 
-INLINE vector add3(vector a, vector b, vector c) { return add(add(a, b), c); }
+/* Left alone, the compiler regroups long sums into trees, which need more registers and loads. */
+INLINE vector in_order(vector v) {
+    __asm__("" : "+x"(v));
+    return v;
+}
+
+INLINE vector add3(vector a, vector b, vector c) { return in_order(add(in_order(add(a, b)), c)); }
 
 /* The shuffle gives 0 where the top bit is set and 0x1B elsewhere: the reduction, plus 0x1B. */
 INLINE vector twice_plus_1b(vector v) {

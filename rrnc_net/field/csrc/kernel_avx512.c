@@ -7,7 +7,8 @@
 #define TARGET __attribute__((target("avx512f,avx512bw")))
 #define BLOCK_VECTORS 4
 #define BLOCK_DEPTH 1
-#define SUBSET_MIN_ROWS 32
+#define LARGE_PRODUCT "tower_product.h"
+#define LARGE_MIN_ROWS 40
 
 #include "vector512.h"
 
@@ -15,12 +16,8 @@ typedef struct {
     vector low, high;
 } operand, factor;
 
-INLINE vector add3(vector a, vector b, vector c) { return _mm512_ternarylogic_epi64(a, b, c, 0x96); }
-
-/* The shuffle gives 0 where the top bit is set and 0x1B elsewhere: the reduction, plus 0x1B. */
-INLINE vector twice_plus_1b(vector v) {
-    return add(_mm512_add_epi8(v, v), _mm512_shuffle_epi8(splat(0x1B), v));
-}
+INLINE vector lookup_table(const uint8_t *table) { return _mm512_broadcast_i32x4(load_lane(table)); }
+INLINE vector lookup(vector table, vector nibbles) { return _mm512_shuffle_epi8(table, nibbles); }
 
 INLINE operand to_operand(vector v) {
     return (operand){_mm512_and_si512(v, splat(15)),
@@ -28,12 +25,13 @@ INLINE operand to_operand(vector v) {
 }
 
 INLINE factor to_factor(uint8_t c) {
-    return (factor){_mm512_broadcast_i32x4(load_lane(gf_tables.nibble_products[c][0])),
-                    _mm512_broadcast_i32x4(load_lane(gf_tables.nibble_products[c][1]))};
+    return (factor){lookup_table(gf_tables.nibble_products[c][0]),
+                    lookup_table(gf_tables.nibble_products[c][1])};
 }
 
 INLINE vector multiply_add(vector sum, factor f, operand x) {
-    return add3(sum, _mm512_shuffle_epi8(f.low, x.low), _mm512_shuffle_epi8(f.high, x.high));
+    /* 0x96 is the truth table of a ^ b ^ c. */
+    return _mm512_ternarylogic_epi64(sum, lookup(f.low, x.low), lookup(f.high, x.high), 0x96);
 }
 
 #include "loops.h"

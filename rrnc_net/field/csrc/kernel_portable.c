@@ -5,7 +5,8 @@
 #define NAME "portable"
 #define BLOCK_VECTORS 1
 #define BLOCK_DEPTH 1
-#define SUBSET_MIN_ROWS 2
+#define LARGE_PRODUCT "subset_product.h"
+#define LARGE_MIN_ROWS 2
 
 #include "vector128.h"
 
