@@ -30,3 +30,25 @@ PARTIAL_TRANSFERS = 16  # kept on a sink's disk for resuming
 
 # Generations and stages
 ERROR_RANK_GENERATIONS = 4  # past an error rank of 4 x generation_size, dirty packets are discarded
+STAGE_GENERATIONS = 5  # a stage has at most 5 x generation_size packets, or 64 if that is more
+STAGES = 65535  # of one generation; the header has two bytes for it
+WINDOW_BYTES = 16 * MIB  # in flight; 1 Gbit/s for 130 ms
+WINDOW_GENERATIONS = 512
+POOL_BYTES = 32 * MIB  # of undecoded packets at a sink: two windows
+INPUT_BYTES = 2 * MIB  # read ahead by the source
+
+# Links
+UPSTREAM_BYTES = 16 * MIB  # of groups held for one upstream: a window
+ALL_UPSTREAMS_BYTES = 48 * MIB  # split evenly, when there are more than three
+UPSTREAM_GROUPS = 4096  # a group counts as at least 16 MiB / 4096 of its upstream's bytes
+SHORT_UPSTREAM_BYTES = 2 * MIB  # the same budget, for the short packets of one direction
+GROUP_SECONDS = 10
+QUEUED_JOBS = 2048  # on one link, for one upstream
+BURSTS_IN_FLIGHT = 4096  # on one link
+REPORT_PACKETS = 1024  # the span of a link report
+REPAIRS_PER_PACKET = 2  # enough for 66% loss
+
+# Control messages
+REPLAY_WINDOW_MESSAGES = 4096
+REMEMBERED_HELLOS = 256
+REASON_BYTES = 300

@@ -59,7 +59,7 @@ Examples:
 @click.option(
     "-b",
     type=click.IntRange(1, limits.MAX_GENERATION_PACKETS),
-    default=6,
+    default=5,
     help="Packets in a generation.",
 )
 @click.option(

@@ -39,12 +39,12 @@ class Decoder:
         self._points: Matrix = np.empty((0, POINT_BYTES), np.uint8)
         self._H: Matrix = np.empty((b, 0), np.uint8)
         self._S: Matrix = np.empty((0, 0), np.uint8)  # of the rows checked so far
-        self.checked: Counter[str] = Counter()
-        self.polluted: Counter[str] = Counter()
+        self._checked: Counter[str] = Counter()
+        self._polluted: Counter[str] = Counter()
         self.error_rank = 0
         self.missing = b
         self.points_wanted = 1
-        self.discards = 0
+        self.surplus = 0  # packets that the decoded message could have done without
 
     def add_packets(self, rows: Matrix, origin: str = "") -> None:
         """Keep `rows`, perhaps without copying them. `origin` names the neighbour they are from."""
@@ -70,6 +70,16 @@ class Decoder:
             self._prune()
         return W
 
+    def take_tally(self) -> dict[str, tuple[int, int]]:
+        """How many packets of each origin were checked since the last call, and were dirty."""
+        tally = {origin: (count, self._polluted[origin]) for origin, count in self._checked.items()}
+        self._checked.clear()
+        self._polluted.clear()
+        return tally
+
+    def forget_packets(self) -> None:
+        self._keep([])
+
     def _syndromes(self, Y: Matrix, points: Matrix, H: Matrix) -> Matrix:
         return syndromes(Y[:, : self._b], Y[:, self._b :], points, H)
 
@@ -79,11 +89,11 @@ class Decoder:
         if first < len(self.Y):
             S = self._syndromes(self.Y[first:], self._points, self._H)
             self._S = np.vstack((self._S, S)) if first else S
-            self.checked.update(self._origins[first:])
+            self._checked.update(self._origins[first:])
         if not self._S.any():
             return []
         dirty: list[int] = np.flatnonzero(self._S.any(axis=1)).tolist()
-        self.polluted.update(self._origins[row] for row in dirty if row >= first)
+        self._polluted.update(self._origins[row] for row in dirty if row >= first)
         return dirty
 
     def _solve(self, dirty: list[int]) -> Matrix | None:
@@ -93,7 +103,7 @@ class Decoder:
         if clean_rank >= b or not dirty:
             A, _, clean_rank = distil(clean[:, :b], clean[:, :0], 0)
             if A is not None:
-                self.error_rank = 0
+                self.error_rank, self.surplus = 0, len(clean) - b
                 return matmul(A, clean[:, b:])
         self.missing = b - clean_rank
         if not dirty:
@@ -103,6 +113,7 @@ class Decoder:
         A, z, message_rank = distil(self.Y[:, :b], self._S, vouched)
         self.error_rank = min(z, vouched + 1)
         if A is not None:
+            self.surplus = m - b - z
             return matmul(A, self.Y[:, b:])
         if z <= vouched:
             self.missing = b - message_rank
@@ -130,7 +141,6 @@ class Decoder:
             rows = list(zip(self._origins, suspect.tolist(), strict=True))
             worst = Counter(origin for origin, dirty in rows if dirty).most_common(1)[0][0]
             self._keep([index for index, row in enumerate(rows) if row != (worst, True)])
-            self.discards += 1
             self.missing = self.missing or self._b
 
     def _keep(self, rows: list[int]) -> None:

@@ -62,7 +62,7 @@ def test_right_from_b_plus_z_independent_packets_and_waiting_before(kind, seed):
         assert decoded is None or (count >= b and z == 1 and np.array_equal(decoded, W))
     else:
         pytest.fail("the packets never reached full rank")
-    assert decoder.polluted[""] >= count - 2
+    assert decoder.take_tally()[""][1] >= count - 2
     assert not np.array_equal(decode_plainly(Y[:count], b), W)
 
 
@@ -105,7 +105,7 @@ def test_clean_packets_need_one_point_however_many_are_dirty():
     decoder.add_packets(errors("random", 60, 16, 100, entropy), "bad")
     decoder.add_packets(packets(W, 16, entropy), "good")
     assert np.array_equal(decoder.decode(), W)
-    assert decoder.polluted == {"bad": 60}
+    assert decoder.take_tally() == {"bad": (60, 60), "good": (16, 0)}
 
 
 def test_a_flood_is_discarded_and_the_other_neighbours_dirty_packets_are_kept():
@@ -122,7 +122,6 @@ def test_a_flood_is_discarded_and_the_other_neighbours_dirty_packets_are_kept():
         assert len(decoder.Y) == 6
     decoder.add_packets(matmul(random_matrix(entropy, 5, b + 2), X), "mixed")
     assert np.array_equal(decoder.decode(), W)
-    assert decoder.discards == 10
 
 
 @pytest.mark.parametrize("n", [16, 1344, 8896])

@@ -8,7 +8,7 @@
  */
 #include "field.h"
 
-#define FIRST_POWERS 48 /* at least 2 * DEGREE; from there the sequence extends itself */
+#define FIRST_POWERS 36 /* at least 2 * DEGREE; from there the sequence extends itself */
 #define BATCH 4         /* points whose windows fill the widest vector */
 #define TILE 64         /* rows that are transposed together */
 #define FEW_ROWS 8      /* up to here, transposing does not pay */

@@ -16,7 +16,7 @@ typedef struct {
     vector low, high;
 } operand, factor;
 
-INLINE vector lookup_table(const uint8_t *table) { return _mm512_broadcast_i32x4(load_lane(table)); }
+INLINE vector lookup_table(const uint8_t *from) { return _mm512_broadcast_i32x4(load_lane(from)); }
 INLINE vector lookup(vector table, vector nibbles) { return _mm512_shuffle_epi8(table, nibbles); }
 
 INLINE operand to_operand(vector v) {

@@ -15,7 +15,9 @@ typedef struct {
     uint8x16_t low, high;
 } operand, factor;
 
-INLINE operand to_operand(vector v) { return (operand){(uint8x16_t)(v & 15), (uint8x16_t)(v >> 4)}; }
+INLINE operand to_operand(vector v) {
+    return (operand){(uint8x16_t)(v & 15), (uint8x16_t)(v >> 4)};
+}
 
 INLINE factor to_factor(uint8_t c) {
     return (factor){vld1q_u8(gf_tables.nibble_products[c][0]),

@@ -15,7 +15,11 @@
  * Sizes passed to an INLINE function are constants, so its loops unroll and its arrays become
  * registers.
  */
+#ifdef __clang__ /* given a count, clang would unroll before it knows the sizes */
+#define UNROLLED _Pragma("clang loop unroll(full)") for
+#else
 #define UNROLLED _Pragma("GCC unroll 16") for
+#endif
 
 #include "block_product.h"
 #include "eliminate.h"
@@ -69,7 +73,8 @@ TARGET static void add_matrices(const matrix *out, const matrix *a, const matrix
     const matrix sum = *out, left = *a, right = *b;
     for (isize j = 0; j < sum.columns; j += VECTOR)
         _Pragma("GCC unroll 4") for (isize i = 0; i < sum.rows; i++)
-            store(row_of(&sum, i) + j, add(load(row_of(&left, i) + j), load(row_of(&right, i) + j)));
+            store(row_of(&sum, i) + j,
+                  add(load(row_of(&left, i) + j), load(row_of(&right, i) + j)));
 }
 
 /* Four perfect shuffles transpose the 16 x 16 bytes in each lane. */

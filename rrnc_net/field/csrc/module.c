@@ -107,8 +107,8 @@ static PyObject *optional_argument(PyObject *const *args, Py_ssize_t count, PyOb
     Py_ssize_t named = keywords ? PyTuple_GET_SIZE(keywords) : 0;
     if (count < required || count + named > required + 1 ||
         (named && PyUnicode_CompareWithASCIIString(PyTuple_GET_ITEM(keywords, 0), name)))
-        return PyErr_Format(PyExc_TypeError, "expected %zd positional argument(s), and optionally %s",
-                            required, name);
+        return PyErr_Format(PyExc_TypeError,
+                            "expected %zd positional argument(s), and optionally %s", required, name);
     return count + named > required ? args[required] : Py_None;
 }
 
@@ -129,7 +129,8 @@ static PyObject *matmul(PyObject *self, PyObject *const *args, Py_ssize_t count,
                         PyObject *keywords) {
     PyObject *given = optional_argument(args, count, keywords, 2, "out"), *result = NULL;
     buffer a = {0}, b = {0}, out = {0};
-    if (given && acquire(&a, args[0], "a") && acquire(&b, args[1], "b") && check_factors(&a.m, &b.m))
+    if (given && acquire(&a, args[0], "a") && acquire(&b, args[1], "b") &&
+        check_factors(&a.m, &b.m))
         result = given == Py_None ? new_matrix(a.m.rows, b.m.columns) : Py_NewRef(given);
     if (result && acquire_writable(&out, result, "out") && check_product(&out.m, &a.m, &b.m))
         gf_matmul(kernel_of(self), &out.m, &a.m, &b.m);

@@ -4,11 +4,13 @@
  * v. By Karatsuba's trick, a product is a fixed combination of three products in GF(16): of the
  * u, of the v, and of the u + v. Those are nibbles, so one shuffle yields them for two rows of a.
  * Changing basis on the way in and out pays off only for a large enough matrix.
+ *
+ * The kernel supplies lookup and lookup_table, and its operands and factors are pairs of vectors.
  */
 
 #define STRIP_VECTORS 3
 #define STRIP (STRIP_VECTORS * VECTOR)
-#define PASS_ROWS 64
+#define PASS_ROWS 128
 #define PASS_TERMS 80
 #define PASS_MIN_TERMS 16
 #define BLOCK_PAIRS 4

@@ -1,0 +1,89 @@
+"""What stands in for the daemons' files: a source's input and a sink's disk, both in memory."""
+
+import hashlib
+from dataclasses import dataclass, field
+
+from rrnc_net.protocol.events import Data, Ending, Finish, Proposal, Start, Verdict
+from rrnc_net.protocol.sink import Sink
+from rrnc_net.protocol.source import Content, Source
+
+_CHUNK_BYTES = 1 << 20
+
+
+class Run:
+    """One run of the source, and how it went."""
+
+    def __init__(self, now: float, source: Source, data: bytes, seekable: bool) -> None:
+        self.data = data
+        self.verdicts: dict[str, str | None] = {}  # for each sink, None or why it failed
+        self.verdict_times: dict[str, float] = {}
+        self.starts: list[int] = []  # the offset of each transfer
+        self.began_at = now
+        self.finished_at: float | None = None
+        self._source = source
+        self._position = 0
+        source.send(now, Content(hashlib.sha256(data).digest(), len(data), seekable))
+
+    @property
+    def delivered(self) -> bool:
+        return self.finished_at is not None and not any(self.verdicts.values())
+
+    @property
+    def goodput(self) -> float:
+        """Bits of the file a second, from the start to the source's finish."""
+        return 8 * len(self.data) / ((self.finished_at or float("inf")) - self.began_at)
+
+    def react(self, now: float, events: list[object]) -> bool:
+        """Returns whether the machine was given something."""
+        for event in events:
+            match event:
+                case Start(offset):
+                    self._position = offset
+                    self.starts.append(offset)
+                case Verdict(sink, failure):
+                    self.verdicts[sink], self.verdict_times[sink] = failure, now
+                case Finish():
+                    self.finished_at = now
+        fed = self._source.hungry
+        while self._source.hungry:
+            chunk = memoryview(self.data)[self._position : self._position + _CHUNK_BYTES]
+            self._position += len(chunk)
+            self._source.feed(now, chunk)
+        return fed
+
+
+@dataclass
+class Disk:
+    """What a sink has stored. It outlives the sink's restarts."""
+
+    partial: dict[bytes, bytearray] = field(default_factory=dict)
+    files: dict[bytes, bytes] = field(default_factory=dict)  # complete, by content
+    endings: list[tuple[float, str | None]] = field(default_factory=list)
+    written: int = 0
+    stalled: bool = False  # while set, the sink is not told that its data was consumed
+    _content: bytes = b""
+    _owed: list[int] = field(default_factory=list)
+
+    def react(self, now: float, sink: Sink, events: list[object]) -> bool:
+        """Returns whether the machine was given something."""
+        for event in events:
+            match event:
+                case Proposal(transfer, content):
+                    self._content, self._owed = content, []
+                    sink.accept(now, transfer, len(self.partial.setdefault(content, bytearray())))
+                case Data(transfer, data, final):
+                    self.partial[self._content] += data
+                    self.written += len(data)
+                    self._owed.append(transfer)
+                    if final:
+                        self.files[self._content] = bytes(self.partial[self._content])
+                        sink.confirm(now, transfer)
+                case Ending(_, failure, _, heard):
+                    self.endings.append((now, failure))
+                    if heard:
+                        del self.partial[self._content]
+        paying = bool(self._owed) and not self.stalled
+        if paying:
+            sink.consumed(self._owed[0], len(self._owed))
+            self._owed = []
+        return paying or bool(events)

@@ -1,0 +1,169 @@
+"""The event loop of the simulator."""
+
+import heapq
+import random
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import count
+from typing import Any
+
+from rrnc_net.field import Matrix
+from rrnc_net.lab.simulator.shells import Disk, Run
+from rrnc_net.lab.simulator.wires import Conditions, Wire
+from rrnc_net.network.model import Network, Role
+from rrnc_net.protocol.endpoint import Endpoint
+from rrnc_net.protocol.machine import NEVER, Machine
+from rrnc_net.protocol.relay import Relay
+from rrnc_net.protocol.sink import Sink
+from rrnc_net.protocol.source import Source
+from rrnc_net.protocol.wire import as_batch
+
+# Sees (sender, receiver, batch, on the side socket), and returns whether the batch may pass.
+Tap = Callable[[str, str, Matrix, bool], bool]
+
+_TICK = 0.001  # as on a real event loop, no timer is shorter
+_STEPS = 20_000_000
+_SIDE_RATE = 1e9
+_IDEAL = Conditions()
+
+
+class Simulation:
+    """A whole network, whose relays and sinks run from time 0. Equal seeds give equal runs.
+
+    `attacks` turns the named relays malicious.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        conditions: Conditions = _IDEAL,
+        *,
+        seed: int = 0,
+        timeout: float = 30.0,
+        attacks: Mapping[str, Callable[[Relay], Machine]] | None = None,
+    ) -> None:
+        self.network, self.timeout, self.now = network, timeout, 0.0
+        self.attacks = dict(attacks or {})
+        self.taps: list[Tap] = []
+        self.machines: dict[str, Machine] = {}
+        self.disks = {sink: Disk() for sink in network.sinks}
+        self.run: Run | None = None
+        self._random = random.Random(seed)
+        self.keys = {sink: self._random.randbytes(32) for sink in network.sinks}
+        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = count()
+        self._wakes: dict[str, float] = {}
+        self._wires: dict[tuple[str, str, bool], Wire] = {}
+        for link in network.links:
+            self._join(link.sender, link.receiver, False, conditions, link.rate)
+        for sink in network.sinks:
+            self._join(network.source, sink, True, replace(conditions, rate=_SIDE_RATE), None)
+        for name in (*network.relays, *network.sinks):
+            self.start(name)
+
+    def set_link(self, one: str, other: str, *, side: bool = False, **changes: Any) -> None:
+        """Change the `Conditions` of a link, or of a sink's side channel, in both directions."""
+        for wire in self._wires[one, other, side], self._wires[other, one, side]:
+            wire.conditions = replace(wire.conditions, **changes)
+
+    def at(self, time: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (time, next(self._order), action))
+
+    def start(self, name: str) -> None:
+        """Start a relay or a sink, with nothing in memory."""
+        entropy = random.Random(self._random.getrandbits(64)).randbytes
+        if self.network.nodes[name].role is Role.SINK:
+            self.machines[name] = Sink(self.network, name, self.keys[name], entropy, self.timeout)
+        else:
+            relay = Relay(self.network, name, entropy)
+            self.machines[name] = self.attacks[name](relay) if name in self.attacks else relay
+        self.poll(name)
+
+    def kill(self, name: str) -> None:
+        self.machines.pop(name, None)
+
+    def send(self, data: bytes, *, seekable: bool = True) -> Run:
+        """Start the source afresh, with this to send."""
+        entropy = random.Random(self._random.getrandbits(64)).randbytes
+        source = Source(self.network, dict(self.keys), entropy, self.timeout)
+        self.machines[self.network.source] = source
+        self.run = Run(self.now, source, data, seekable)
+        self.poll(self.network.source)
+        return self.run
+
+    def transfer(self, data: bytes, *, within: float = 600.0) -> Run:
+        """Send, and go on until the source finishes."""
+        run = self.send(data)
+        self.advance(within, until=lambda: run.finished_at is not None)
+        return run
+
+    def advance(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
+        end = self.now + seconds
+        for _ in range(_STEPS):
+            if until():
+                return
+            if not self._agenda or self._agenda[0][0] > end:
+                self.now = end
+                return
+            time, _, action = heapq.heappop(self._agenda)
+            self.now = max(self.now, time)
+            action()
+        raise RuntimeError(f"the simulation is still busy at {self.now:.3f} s after {_STEPS} steps")
+
+    def inject(self, sender: str, receiver: str, batch: Matrix, *, side: bool = False) -> None:
+        """Put datagrams on a wire, as `sender` would."""
+        if all([tap(sender, receiver, batch, side) for tap in self.taps]):  # noqa: C419
+            for time, bunch in self._wires[sender, receiver, side].carry(self.now, batch):
+                self.at(time, partial(self._deliver, sender, receiver, bunch, side))
+
+    def poll(self, name: str) -> None:
+        """Let a node act. Needed only after changing it, or its disk, from outside."""
+        while machine := self.machines.get(name):
+            batches, side, events, deadline = machine.poll(self.now)
+            for neighbour, batch in batches:
+                self.inject(name, neighbour, batch)
+            for peer, datagram in side:
+                self.inject(name, str(peer), as_batch(datagram), side=True)
+            if not self._react(name, machine, events):
+                self._wake(name, deadline)
+                return
+
+    def _react(self, name: str, machine: Machine, events: list[object]) -> bool:
+        if isinstance(machine, Sink):
+            return self.disks[name].react(self.now, machine, events)
+        if not (isinstance(machine, Source) and self.run):
+            return False
+        fed = self.run.react(self.now, events)
+        if self.run.finished_at is not None:
+            self.kill(name)  # the command exits
+        return fed
+
+    def _wake(self, name: str, deadline: float) -> None:
+        if deadline > self.now:
+            deadline = max(deadline, self.now + _TICK)
+        else:
+            deadline = self.now + _TICK / 100
+        if deadline < self._wakes.get(name, NEVER):
+            self._wakes[name] = deadline
+            self.at(deadline, partial(self._woken, name, deadline))
+
+    def _woken(self, name: str, deadline: float) -> None:
+        if self._wakes.get(name) == deadline:
+            del self._wakes[name]
+            self.poll(name)
+
+    def _deliver(self, sender: str, receiver: str, batch: Matrix, side: bool) -> None:
+        machine = self.machines.get(receiver)
+        if side and isinstance(machine, Endpoint):
+            for datagram in batch:
+                machine.handle_side(self.now, datagram.tobytes(), sender)
+        elif machine:
+            machine.handle_batch(self.now, sender, batch)
+        self.poll(receiver)
+
+    def _join(
+        self, one: str, other: str, side: bool, conditions: Conditions, declared: int | None
+    ) -> None:
+        for ends in (one, other), (other, one):
+            self._wires[*ends, side] = Wire(conditions, declared, self._random.getrandbits(64))

@@ -1,0 +1,54 @@
+"""Why a transfer made no progress, as well as one end can tell."""
+
+from rrnc_net.protocol.links import Links
+from rrnc_net.protocol.peer import Peer, Phase
+
+_RECENT = 2.0
+
+
+def at_source(now: float, links: Links, peer: Peer, timeout: float) -> str:
+    side = links.network.nodes[peer.name].side
+    route = f"at {side}" if side else "through the relays"
+    if peer.phase is Phase.GREETING and peer.heard_at < peer.progress_at:
+        cause = f"no answer {route}; is it running, with the same key and network file?"
+    elif now - peer.heard_at > min(_RECENT, timeout / 2):
+        cause = f"it stopped answering {route}"
+    else:
+        cause = (
+            "it answers, but too few clean packets reach it; relays are down or malicious, "
+            f"or a path carries less than mtu = {links.network.mtu}"
+        )
+    silent = [name for name, outlet in links.outlets.items() if not outlet.responsive]
+    return _explain(timeout, links, cause, [f"no reply from {_few(silent)}"] if silent else [])
+
+
+def at_sink(links: Links, timeout: float, source_heard: bool, packets_arrive: bool) -> str:
+    polluted = [name for name, link in links.stats.links.items() if link.polluted_packets]
+    if not source_heard:
+        cause = "the source has gone silent"
+    elif not packets_arrive:
+        cause = (
+            "no coded packets arrive; relays are down or drop them, "
+            f"or a path carries less than mtu = {links.network.mtu}"
+        )
+    else:
+        cause = "too few clean packets arrive to outweigh the polluted and the lost"
+    return _explain(timeout, links, cause, [f"polluted by {_few(polluted)}"] if polluted else [])
+
+
+def before_any_offer(links: Links, timeout: float) -> str:
+    stats = links.stats
+    cause = "no transfer was offered; the source is not running, or nothing of it gets through"
+    if stats.drops["wrong-key"] or any(link.drops["wrong-key"] for link in stats.links.values()):
+        cause = "messages arrive that this key does not open; do both ends have the same key?"
+    return _explain(timeout, links, cause, [])
+
+
+def _explain(timeout: float, links: Links, cause: str, clues: list[str]) -> str:
+    if links.differing:
+        clues = [*clues, f"the network file differs at {_few(sorted(links.differing))}"]
+    return f"no progress for {timeout:g} s: {cause}" + (f" ({'; '.join(clues)})" if clues else "")
+
+
+def _few(names: list[str]) -> str:
+    return ", ".join(names[:4]) + (" and others" if len(names) > 4 else "")

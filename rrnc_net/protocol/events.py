@@ -1,0 +1,51 @@
+"""What the source and the sink tell their shell."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Start:
+    """Source: feed the stream from this offset on. What was fed before is dropped."""
+
+    offset: int
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """Source: one sink has confirmed every byte, or has failed for this reason."""
+
+    sink: str
+    failure: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Finish:
+    """Source: every sink has its verdict, and nothing is left to send."""
+
+
+@dataclass(frozen=True, slots=True)
+class Proposal:
+    """Sink: a transfer is on offer. Answer with `accept` or `abort`."""
+
+    transfer: int
+    content_id: bytes
+    size: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class Data:
+    """Sink: the next bytes of the stream. Answer with `consumed`; after the last, `confirm`."""
+
+    transfer: int
+    data: bytes
+    final: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Ending:
+    """Sink: the transfer is over. It was delivered, unless there is a failure."""
+
+    transfer: int
+    failure: str | None
+    resumable: bool = False  # the source has offered again, or will
+    heard: bool = False  # the source is known to have the confirmation

@@ -1,0 +1,196 @@
+"""The source's dealings with one sink, apart from generations.
+
+    GREETING --Challenge--> OFFERING --Accept--> READY --> RECEIVING --Done--> DELIVERED
+
+- A sink that is late, stalls, restarts or asks for a retry is PARKED until the next transfer,
+  which begins again at GREETING. A stream cannot be sent twice, so there it is FAILED instead.
+- A sink is FAILED when it aborts, or has made no progress for the timeout.
+- Whatever goes unanswered is sent again, each time over more of the network.
+"""
+
+from enum import Enum, auto
+
+from rrnc_net.coding.mixing import Entropy
+from rrnc_net.protocol import messages
+from rrnc_net.protocol.channel import Channel, Spread
+from rrnc_net.protocol.machine import NEVER
+from rrnc_net.protocol.messages import (
+    Abort,
+    Accept,
+    Busy,
+    Challenge,
+    Close,
+    Done,
+    Hello,
+    Message,
+    Offer,
+    Ping,
+    Status,
+)
+from rrnc_net.protocol.sealing import TOKEN_BYTES, End, Envelope, Handshake, Session
+from rrnc_net.protocol.wire import Kind, PeerError
+
+_FIRST_RETRY = 0.15
+_LONGEST_RETRY = 0.5
+_IDLE_PING = 1.0
+_FAREWELLS = 3
+_RETRIES = 2
+_RETURN_GRACE = 5.0  # the least time that a parked sink gets in the next transfer
+
+
+class Phase(Enum):
+    GREETING = auto()
+    OFFERING = auto()
+    READY = auto()
+    RECEIVING = auto()
+    PARKED = auto()
+    DELIVERED = auto()
+    FAILED = auto()
+
+
+class Peer:
+    def __init__(
+        self,
+        now: float,
+        name: str,
+        key: bytes,
+        channel: Channel,
+        fingerprint: bytes,
+        entropy: Entropy,
+        timeout: float,
+    ) -> None:
+        self.name, self._key, self._channel = name, key, channel
+        self._fingerprint, self._entropy, self._timeout = fingerprint, entropy, timeout
+        self._handshake = Handshake(key, name, End.SOURCE, entropy)
+        self._session: Session | None = None
+        self._offer: Offer | None = None
+        self._serial = self._answered_serial = self._unanswered = self._retries = 0
+        self.token = b""
+        self.phase = Phase.PARKED
+        self.failure: str | None = None
+        self.offset = 0
+        self.generations = 0  # sent to this sink in the current transfer
+        self.expectant = False  # whether the sink owes an ACK or its Done
+        self.heard_at = -NEVER
+        self.progress_at = now
+        self._accepted_before = False
+        self._asked_at = -NEVER
+
+    @property
+    def settled(self) -> bool:
+        return self.phase in (Phase.DELIVERED, Phase.FAILED)
+
+    @property
+    def gives_up_at(self) -> float:
+        waiting = self.settled or self.phase is Phase.PARKED
+        return NEVER if waiting else self.progress_at + self._timeout
+
+    @property
+    def asks_at(self) -> float:
+        if self.settled:
+            return NEVER
+        eager = self.expectant or self.phase in (Phase.GREETING, Phase.OFFERING)
+        wait = min(_FIRST_RETRY * (1 + self._unanswered), _LONGEST_RETRY) if eager else _IDLE_PING
+        quiet_since = self.heard_at if self.phase is Phase.RECEIVING else -NEVER
+        return max(self._asked_at, quiet_since) + wait
+
+    def greet(self, now: float, offer: Offer) -> None:
+        self._offer, self._session = offer, None
+        self.token = self._entropy(TOKEN_BYTES)
+        self.phase = Phase.GREETING
+        grace = min(_RETURN_GRACE, self._timeout)
+        self.progress_at = max(self.progress_at, now + grace - self._timeout)
+        self._unanswered = 0
+        self.ask(now)
+
+    def park(self) -> None:
+        self.phase, self.generations, self.expectant = Phase.PARKED, 0, False
+
+    def fail(self, now: float, failure: str, tell: bool = True) -> None:
+        self.phase, self.failure = Phase.FAILED, failure
+        if tell and self._session:
+            self._say_farewell(now, messages.abort(failure, self._channel.message_bytes))
+
+    def expect(self, now: float) -> None:
+        """A generation is on its way, so silence from here on is worth a Ping."""
+        self.generations += 1
+        if not self.expectant:
+            self.expectant, self._asked_at = True, now
+
+    def send(self, now: float, message: Message, spread: Spread) -> None:
+        assert self._session is not None
+        self._channel.send(now, self.name, self.name, self._session.seal(message), spread)
+
+    def ask(self, now: float) -> None:
+        """Send what the current phase is waiting on an answer to."""
+        spread = Spread.WIDEST if self._unanswered % 2 else Spread.EVERY_LINK
+        if self.phase is Phase.OFFERING and self._offer is not None:
+            self.send(now, self._offer, spread)
+        elif self._session:
+            self.send(now, Ping(self.generations), spread)
+        # A sink that has restarted can open nothing but a Hello.
+        if self.phase is Phase.GREETING or (self._unanswered and self.phase is not Phase.PARKED):
+            self._serial += 1
+            sealed = self._handshake.seal(self.token, Hello(self._serial, self._fingerprint))
+            self._channel.send(now, self.name, self.name, sealed, spread)
+        self._asked_at = now
+        self._unanswered += 1
+
+    def receive(self, now: float, envelope: Envelope) -> Status | None:
+        """Act on a message. A Status is for the caller."""
+        if envelope.kind == Kind.HANDSHAKE:
+            message = self._handshake.open(envelope)
+            if isinstance(message, Challenge) and not self.settled:
+                self._challenged(now, message)
+            return None
+        if self._session is None:
+            raise PeerError("stale-session")
+        message = self._session.open(envelope)
+        self.heard_at, self._unanswered = now, 0
+        if self.settled:
+            if isinstance(message, Done):  # so the Close was lost
+                self.send(now, Close(), Spread.WIDEST)
+            return None
+        match message:
+            case Status() if self.phase is Phase.RECEIVING:
+                return message
+            case Busy() if self.phase is Phase.OFFERING:
+                self.progress_at = now
+            case Accept(offset) if self.phase is Phase.OFFERING:
+                self.phase, self.offset = Phase.READY, offset
+                if not self._accepted_before:  # or a sink that keeps restarting would never fail
+                    self.progress_at, self._accepted_before = now, True
+            case Status() if self.phase is Phase.READY:
+                self.progress_at = now
+            case Done():
+                self.phase = Phase.DELIVERED
+                self._say_farewell(now, Close())
+            case Abort(_, True) if self._retries < _RETRIES:
+                self._retries += 1
+                self.park()
+            case Abort(reason) if self.phase is not Phase.PARKED:
+                self.fail(now, f"the sink gave up: {reason}", tell=False)
+        return None
+
+    def _challenged(self, now: float, challenge: Challenge) -> None:
+        if challenge.serial <= self._answered_serial:
+            raise PeerError("replayed")
+        self._answered_serial, self.heard_at = challenge.serial, now
+        if challenge.fingerprint != self._fingerprint:
+            self.fail(now, "its network file differs from the source's; use one file everywhere")
+        elif self._session and self._session.sink_nonce == challenge.nonce:
+            return
+        elif self.phase in (Phase.GREETING, Phase.OFFERING):
+            sent = self._session.sent if self._session else 0
+            secrets = self._key, self.name, End.SOURCE, self.token, challenge.nonce
+            self._session = Session(*secrets, sent)
+            self.phase, self._unanswered = Phase.OFFERING, 0
+            self.ask(now)
+        else:  # the sink has restarted
+            self._session = None
+            self.park()
+
+    def _say_farewell(self, now: float, message: Close | Abort) -> None:
+        """Nothing answers these, so they go several times."""
+        for _ in range(_FAREWELLS):
+            self.send(now, message, Spread.WIDEST)

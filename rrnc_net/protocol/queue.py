@@ -1,0 +1,120 @@
+"""What waits to be sent on one link, shared fairly between the upstreams that caused it.
+
+A job is an order for so many fresh combinations of one group; they are made when they are sent.
+Each upstream has a lane. Sending charges a job's upstreams in proportion to their part in it, and
+the lane that has been charged least goes next, so an upstream that invents groups delays only its
+own.
+"""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from rrnc_net import limits
+from rrnc_net.coding.mixing import Encoder, Recoder
+from rrnc_net.protocol.wire import FRAME_OVERHEAD_BYTES, HEADER_BYTES, Group
+
+OWN = ""  # the lane of a node's own packets
+OWN_PARTS: Mapping[str, int] = {OWN: 1}
+
+_URGENT_RUN = 16  # urgent jobs in a row, before an ordinary one gets a turn
+_DEBT_BYTES = 1 << 20  # an upstream that used more than its share is forgiven beyond this
+
+
+@dataclass(slots=True, eq=False)
+class Supply:
+    """Where a group's packets come from. Setting `mixer` to None cancels its jobs."""
+
+    group: Group
+    mixer: Encoder | Recoder | None
+    expires: float
+
+    @property
+    def frame(self) -> int:
+        return self.group.width + HEADER_BYTES + FRAME_OVERHEAD_BYTES
+
+    def alive(self, now: float) -> bool:
+        return self.mixer is not None and now < self.expires
+
+
+@dataclass(slots=True, eq=False)
+class Job:
+    supply: Supply
+    count: int  # still to send
+    total: int  # announced to the receiver
+    parts: Mapping[str, int]  # each upstream's packets in the group
+    repairs_left: int
+    original: "Job | None" = None  # of a repair, whose `repairs_left` it draws on
+
+
+@dataclass(slots=True, eq=False)
+class _Lane:
+    weight: float
+    urgent: deque[Job] = field(default_factory=deque)
+    ordinary: deque[Job] = field(default_factory=deque)
+    backlog: int = 0
+    charged: float = 0.0  # bytes over weight
+    urgent_run: int = 0
+
+    def next_jobs(self) -> deque[Job]:
+        if self.urgent and (self.urgent_run < _URGENT_RUN or not self.ordinary):
+            return self.urgent
+        return self.ordinary
+
+
+class FairQueue:
+    def __init__(self, weights: Mapping[str, float]) -> None:
+        self._lanes = {name: _Lane(weight) for name, weight in weights.items()}
+        self._clock = 0.0
+        self._serving = _Lane(1.0)
+        self.backlog = 0  # bytes
+
+    def backlog_of(self, upstream: str) -> int:
+        return self._lanes[upstream].backlog
+
+    def push(self, job: Job, urgent: bool) -> bool:
+        """Queue the job where it will be served soonest; False if that lane is full."""
+        lanes = [self._lanes[name] for name in job.parts]
+        for lane in lanes:
+            if not lane.backlog:  # an idle lane saves up no credit
+                lane.charged = max(lane.charged, self._clock)
+        lane = min(lanes, key=lambda lane: lane.charged + lane.backlog / lane.weight)
+        if len(lane.urgent) + len(lane.ordinary) >= limits.QUEUED_JOBS:
+            return False
+        (lane.urgent if urgent else lane.ordinary).append(job)
+        self._count(lane, job.count * job.supply.frame)
+        return True
+
+    def peek(self, now: float) -> Job | None:
+        """The job to send from next. Cancelled and expired jobs go on the way."""
+        while self.backlog:
+            waiting = (lane for lane in self._lanes.values() if lane.backlog)
+            lane = self._serving = min(waiting, key=lambda lane: lane.charged)
+            jobs = lane.next_jobs()
+            if jobs[0].supply.alive(now):
+                return jobs[0]
+            job = jobs.popleft()
+            self._count(lane, -job.count * job.supply.frame)
+        return None
+
+    def take(self, count: int) -> None:
+        """`count` packets of the job that `peek` gave have been sent."""
+        lane = self._serving
+        jobs = lane.next_jobs()
+        job = jobs[0]
+        size = count * job.supply.frame
+        job.count -= count
+        self._count(lane, -size)
+        if not job.count:
+            jobs.popleft()
+            lane.urgent_run = lane.urgent_run + 1 if jobs is lane.urgent else 0
+        self._clock = lane.charged
+        whole = sum(job.parts.values())
+        for name, part in job.parts.items():
+            debtor = self._lanes[name]
+            charged = debtor.charged + size * part / whole / debtor.weight
+            debtor.charged = min(charged, self._clock + _DEBT_BYTES / debtor.weight)
+
+    def _count(self, lane: _Lane, size: int) -> None:
+        lane.backlog += size
+        self.backlog += size

@@ -1,0 +1,85 @@
+"""The relay. It holds no key and decodes nothing.
+
+- It admits each upstream's quota of a group, and waits briefly for the other upstreams.
+- It then sends random combinations of them all: on each link its quota, but never more packets
+  than it holds. An upstream that is late keeps its part of those quotas.
+- Short packets are treated alike in both directions, but sent only up to their rank.
+- It never mixes two groups, and sends nothing unless it has received something.
+"""
+
+from rrnc_net.coding.mixing import Entropy, Recoder
+from rrnc_net.field import Matrix
+from rrnc_net.network.model import Model, Network
+from rrnc_net.protocol.admission import Admission, Arrivals
+from rrnc_net.protocol.fanout import Fanout
+from rrnc_net.protocol.links import DEFAULT_ROOM_BYTES, Links
+from rrnc_net.protocol.machine import Batches, Output
+from rrnc_net.protocol.waiting import Waiting
+from rrnc_net.protocol.wire import Kind, Packets
+
+
+class Relay:
+    def __init__(
+        self, network: Network, name: str, entropy: Entropy, room: int = DEFAULT_ROOM_BYTES
+    ) -> None:
+        self.links = links = Links(network, name, entropy, room)
+        self.stats = links.stats
+        self._entropy = entropy
+        self._fanout = Fanout(links, links.downstreams)
+        kinds = [Kind.LONG]
+        self._feeds = dict.fromkeys(links.upstreams, self._fanout)
+        if network.model == Model.SHARED_SECRET:
+            kinds += [Kind.SHORT_DOWN, Kind.SHORT_UP]
+            self._feeds |= dict.fromkeys(links.downstreams, Fanout(links, links.upstreams))
+        self._admissions = [Admission(links, kind) for kind in kinds]
+        self._waitings = [Waiting(kind, self._admissions[kind]) for kind in kinds]
+
+    def handle_batch(self, now: float, neighbour: str, batch: Matrix) -> None:
+        self.links.receive(now, neighbour, batch, self._admit)
+
+    def poll(self, now: float) -> Output:
+        links = self.links
+        deadlines = []
+        for admission, waiting in zip(self._admissions, self._waitings, strict=True):
+            for arrivals in waiting.ripe(now):
+                self._recombine(now, arrivals)
+            admission.sweep(now)
+            deadlines += admission.deadline, waiting.deadline
+        batches: Batches = []
+        links.transmit(now, batches)
+        for neighbour, fanout in self._feeds.items():
+            inlet = links.inlets[neighbour]
+            inlet.hold(now, fanout.congested(neighbour, inlet.holding))
+        return Output(batches, [], [], min(links.report(now, batches), *deadlines))
+
+    def _admit(self, now: float, neighbour: str, packets: Packets) -> None:
+        kind = packets.group.kind
+        arrivals = self._admissions[kind].admit(now, neighbour, packets)
+        if self._waitings[kind].arrived(now, neighbour, arrivals):
+            self._recombine(now, arrivals)
+
+    def _recombine(self, now: float, arrivals: Arrivals) -> None:
+        if not arrivals.fresh:
+            return
+        supply, links = arrivals.supply, self.links
+        group = supply.group
+        if not isinstance(supply.mixer, Recoder):
+            supply.mixer = Recoder(self._entropy)
+        for _, rows in arrivals.take_fresh():
+            supply.mixer.add(rows)
+        held = sum(arrivals.admitted.values())
+        expected = held + self._waitings[group.kind].outstanding(now, arrivals)
+        is_long = group.kind == Kind.LONG
+        worth = held if is_long else supply.mixer.rank()
+        quotas = links.quotas_of(group, links.receivers(group.kind))
+        due = {
+            name: count
+            for name, quota in quotas.items()
+            if (count := min(worth, -(-quota * held // expected)) - arrivals.sent.get(name, 0)) > 0
+        }
+        coming = sum(arrivals.promised.values()) - held if is_long else 0
+        for name, count in (self._fanout.trim(supply, due) if is_long else due).items():
+            if count:
+                sent = arrivals.sent[name] = arrivals.sent.get(name, 0) + count
+                total = min(quotas[name], sent + coming)
+                links.outlets[name].enqueue(supply, count, total, arrivals.admitted)

@@ -1,0 +1,35 @@
+"""What a node counts. Logs, summaries and metrics all read these."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+
+@dataclass(slots=True)
+class LinkStats:
+    """The traffic with one neighbour. Bytes are UDP payload; control is all but long packets."""
+
+    sent_packets: int = 0
+    sent_bytes: int = 0
+    sent_control_bytes: int = 0
+    received_packets: int = 0
+    received_bytes: int = 0
+    lost_packets: int = 0  # of those sent, as the neighbour reports
+    checked_packets: int = 0  # only a sink can check
+    polluted_packets: int = 0
+    rate: float = 0.0  # bytes a second that the link is thought to carry away
+    drops: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass(slots=True)
+class Stats:
+    links: dict[str, LinkStats] = field(default_factory=dict)
+    drops: Counter[str] = field(default_factory=Counter)  # of datagrams from no neighbour
+    side_bytes: int = 0  # both ways
+    stream_bytes: int = 0  # acknowledged by every sink, or at a sink decoded
+    generations: int = 0
+    stages: int = 0
+    error_rank: int = 0  # the sum over the generations decoded here
+    max_error_rank: int = 0
+    plain_generations_wrong: int = 0  # of a decoder that trusts every packet, when one is run
+    delivered_transfers: int = 0
+    failed_transfers: int = 0

@@ -1,0 +1,96 @@
+"""When a node stops waiting for the rest of a group, and works with what it has.
+
+A group is ripe once every upstream has delivered what it promised. An upstream that has been silent
+for a while is not waited for. Nor is anyone for longer than the pauses seen lately within groups.
+"""
+
+import heapq
+from collections.abc import Iterator
+from itertools import count
+
+from rrnc_net.protocol.admission import Admission, Arrivals
+from rrnc_net.protocol.machine import NEVER
+from rrnc_net.protocol.wire import Kind
+
+_SILENCE = 0.5
+_SHORTEST_WAIT = 0.020
+_LONGEST_WAIT = 0.400
+_LONGEST_SHORT_WAIT = 0.050
+_PAUSE_HALF_LIFE = 2.0
+_LONGEST_HOLD = 1.0  # after this, a group that still trickles in is passed on as it comes
+
+
+class Waiting:
+    def __init__(self, kind: Kind, admission: Admission) -> None:
+        self._admission = admission
+        self._longest = _LONGEST_WAIT if kind == Kind.LONG else _LONGEST_SHORT_WAIT
+        self._heard: dict[str, float] = {}
+        self._last_heard = self._busy_since = -NEVER
+        self._pause, self._pause_at = 0.0, 0.0
+        self._timers: list[tuple[float, int, Arrivals]] = []
+        self._ties = count()
+
+    @property
+    def deadline(self) -> float:
+        timers = self._timers
+        while timers and timers[0][2].due_at == NEVER:
+            heapq.heappop(timers)
+        return timers[0][0] if timers else NEVER
+
+    def outstanding(self, now: float, arrivals: Arrivals) -> int:
+        """How many more packets of the group are expected."""
+        expected = 0
+        for sender, quota in arrivals.quotas.items():
+            if sender in arrivals.promised:
+                expected += arrivals.promised[sender] - arrivals.admitted[sender]
+            elif now - max(self._heard.get(sender, -NEVER), self._busy_since) <= _SILENCE:
+                expected += quota
+        return expected
+
+    def trickling(self, now: float, arrivals: Arrivals) -> bool:
+        """Whether the group is incomplete, but was added to a moment ago."""
+        return now < arrivals.last_at + self._wait(now) and self.outstanding(now, arrivals) > 0
+
+    def arrived(self, now: float, sender: str, arrivals: Arrivals) -> bool:
+        """Note an admission. True if the group is ripe now; otherwise `ripe` gives it later."""
+        if now - self._last_heard > _SILENCE:
+            self._busy_since = now
+            self._note_pause(now, _LONGEST_SHORT_WAIT)  # nothing is known yet of this traffic
+        self._heard[sender] = self._last_heard = now
+        self._note_pause(now, now - arrivals.last_at)
+        arrivals.first_at, arrivals.last_at = min(arrivals.first_at, now), now
+        if not self.outstanding(now, arrivals):
+            arrivals.due_at = NEVER
+            return True
+        due_at = now + self._wait(now)
+        if arrivals.due_at == NEVER:
+            self._set_timer(due_at, arrivals)
+        arrivals.due_at = due_at
+        return now - arrivals.first_at > _LONGEST_HOLD
+
+    def ripe(self, now: float) -> Iterator[Arrivals]:
+        """The groups whose wait has run out."""
+        while self.deadline <= now:
+            arrivals = heapq.heappop(self._timers)[2]
+            if arrivals.due_at > now:
+                self._set_timer(arrivals.due_at, arrivals)
+                continue
+            arrivals.due_at = NEVER
+            if arrivals.holders:
+                yield arrivals
+
+    def _set_timer(self, at: float, arrivals: Arrivals) -> None:
+        if len(self._timers) > 2 * len(self._admission) + 64:  # most are of forgotten groups
+            self._timers = [t for t in self._timers if t[2].holders and t[2].due_at != NEVER]
+            heapq.heapify(self._timers)
+        heapq.heappush(self._timers, (at, next(self._ties), arrivals))
+
+    def _recent_pause(self, now: float) -> float:
+        return self._pause * float(0.5 ** ((now - self._pause_at) / _PAUSE_HALF_LIFE))
+
+    def _note_pause(self, now: float, pause: float) -> None:
+        if pause > _SHORTEST_WAIT / 2 and pause > self._recent_pause(now):
+            self._pause, self._pause_at = min(pause, self._longest), now
+
+    def _wait(self, now: float) -> float:
+        return min(max(1.5 * self._recent_pause(now), _SHORTEST_WAIT), self._longest)
