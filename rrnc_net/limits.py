@@ -27,6 +27,9 @@ READ_BYTES = 512 * KIB  # from one neighbour, before the others get their turn
 PATH_BYTES = 4096
 UNSYNCED_FILES = 512  # complete files that wait for one shared sync
 PARTIAL_TRANSFERS = 16  # kept on a sink's disk for resuming
+READ_AHEAD_CHUNK_BYTES = 1 * MIB  # one read of the source's input
+WRITE_BATCH_BYTES = 2 * MIB  # handed to the sink's disk thread at once
+UNTAKEN_NEWS = 65536  # deliveries that a program has not iterated over, before the sink pauses
 
 # Generations and stages
 ERROR_RANK_GENERATIONS = 4  # past an error rank of 4 x generation_size, dirty packets are discarded

@@ -212,7 +212,9 @@ class Assembly:
         if not generation.sampled:
             generation.sampled = True
             packets = self.advice.packets_for(sum(generation.stages.values()), useful)
-            self.advice.stage_size.add(min(packets, wire.stage_limit(self._network.generation_size)))
+            self.advice.stage_size.add(
+                min(packets, wire.stage_limit(self._network.generation_size))
+            )
 
     def _bound_pools(self) -> None:
         """The oldest generations keep their packets, so that the window always moves."""

@@ -46,7 +46,7 @@ class Channel:
         self._kind, incoming = (down, up) if end is End.SOURCE else (up, down)
         self._admission = Admission(links, incoming)
         self._routes = {sink: network.sinks.index(sink) for sink in keys}
-        self._short_keys = {
+        self._short_keys: dict[tuple[int, int], bytes] = {
             (kind, self._routes[sink]): derive(key, "short", sink, sender.value)
             for sink, key in keys.items()
             for kind, sender in ((down, End.SOURCE), (up, End.SINK))

@@ -39,7 +39,7 @@ class Relay:
 
     def poll(self, now: float) -> Output:
         links = self.links
-        deadlines = []
+        deadlines: list[float] = []
         for admission, waiting in zip(self._admissions, self._waitings, strict=True):
             for arrivals in waiting.ripe(now):
                 self._recombine(now, arrivals)

@@ -58,6 +58,7 @@ class _Phase(Enum):
 @dataclass(slots=True)
 class _Transfer:
     number: int
+    content_id: bytes
     session: Session
     origin: Hashable
     assembly: Assembly | None
@@ -117,7 +118,11 @@ class Sink(Endpoint):
 
     def _current(self, number: int, *phases: _Phase) -> _Transfer | None:
         transfer = self._transfer
-        return transfer if transfer and transfer.number == number and transfer.phase in phases else None
+        return (
+            transfer
+            if transfer and transfer.number == number and transfer.phase in phases
+            else None
+        )
 
     def _handle_long(self, now: float, neighbour: str, packets: Packets) -> None:
         transfer = self._current(self._transfers, _Phase.RECEIVING, _Phase.STORING)
@@ -164,12 +169,14 @@ class Sink(Endpoint):
     def _open(self, now: float, session: Session, origin: Hashable, offer: Offer) -> None:
         if (old := self._transfer) and old.phase is not _Phase.ENDED:
             failure = None if old.phase is _Phase.CONFIRMED else "the source began again"
-            self._end(old, failure, resumable=True)
+            self._end(old, failure, resumable=bool(failure) or old.content_id == offer.content_id)
         keys = TransferKeys(self._network, offer.transfer_key)
         route = self._network.sinks.index(self._name)
         assembly = Assembly(self.links, keys, route, self._compare_plain)
         self._transfers += 1
-        self._transfer = _Transfer(self._transfers, session, origin, assembly, now, now)
+        self._transfer = _Transfer(
+            self._transfers, offer.content_id, session, origin, assembly, now, now
+        )
         self._events.append(Proposal(self._transfers, offer.content_id, offer.size))
 
     def _handle_message(self, now: float, transfer: _Transfer, message: Message) -> None:

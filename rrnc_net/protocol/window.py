@@ -24,8 +24,7 @@ from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.messages import HASH_OVERHEAD_BYTES, Hash, Need, Status
 from rrnc_net.protocol.peer import Peer
 from rrnc_net.protocol.queue import OWN_PARTS, Supply
-from rrnc_net.protocol.wire import Group, Kind
-from rrnc_net.protocol.wire import stage_limit
+from rrnc_net.protocol.wire import Group, Kind, stage_limit
 
 # In flight are the generations of two least latencies and this slack, and this many more.
 _LOOSE = (0.5, 16)

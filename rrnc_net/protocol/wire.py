@@ -142,7 +142,7 @@ def expect(fields: list[Any], *types: type) -> list[Any]:
     if len(fields) != len(types):
         raise PeerError("malformed")
     for value, wanted in zip(fields, types, strict=True):
-        if type(value) is not wanted or (wanted is int and value < 0):
+        if type(value) is not wanted or (isinstance(value, int) and value < 0):
             raise PeerError("malformed")
     return fields
 

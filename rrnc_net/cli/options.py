@@ -1,0 +1,110 @@
+"""The options that the daemons share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import isfinite
+from typing import Any
+
+import click
+
+from rrnc_net.cli import logs
+from rrnc_net.errors import ConfigError
+from rrnc_net.network.file import load_network
+from rrnc_net.network.model import Address, Network
+
+Command = Callable[..., None]
+
+
+def _address(text: str) -> Address:
+    try:
+        return Address.parse(text)
+    except ConfigError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+def _bind_address(text: str) -> Address:
+    """Port 0 stands for the node's own."""
+    if text.count(":") > 1 and "[" not in text:
+        text = f"[{text}]"
+    return _address(text if ":" in text.rpartition("]")[2] else f"{text}:0")
+
+
+def seconds(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = 0.0
+    if not (isfinite(value) and value > 0):
+        raise click.BadParameter(f"{text!r} is not a number of seconds above 0")
+    return value
+
+
+@dataclass(frozen=True)
+class Settings:
+    network: Network
+    node: str
+    bind: Address | None
+    metrics: Address | None
+    draws: bool  # whether a person is watching, and so gets a progress bar
+
+    @classmethod
+    def load(
+        cls, net: str, node: str, bind: Any, metrics: Any, log_format: str, log_level: str
+    ) -> "Settings":
+        """Set up the log, and read the network file."""
+        draws = logs.configure(log_format, log_level)
+        return cls(load_network(net), node, bind, metrics, draws)
+
+
+def _combine(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+node_options = _combine(
+    click.argument("net", type=click.Path(readable=False)),
+    click.option("--node", required=True, metavar="NAME", help="This node's name in NET."),
+)
+
+transfer_options = _combine(
+    click.option(
+        "--timeout",
+        type=seconds,
+        default="30",
+        show_default=True,
+        metavar="SECONDS",
+        help="Give a transfer up after this long without progress.",
+    ),
+    click.option("--json", "as_json", is_flag=True, help="Print a summary on standard output."),
+)
+
+daemon_options = _combine(
+    click.option(
+        "--bind",
+        type=_bind_address,
+        metavar="HOST[:PORT]",
+        help="Listen here and not on the node's address, as behind NAT or in a container.",
+    ),
+    click.option(
+        "--metrics",
+        type=_address,
+        metavar="HOST:PORT",
+        help="Serve Prometheus metrics at /metrics, and /health.",
+    ),
+    click.option(
+        "--log-format",
+        type=click.Choice(["console", "json"], case_sensitive=False),
+        default="console",
+        show_default=True,
+    ),
+    click.option(
+        "--log-level",
+        type=click.Choice(list(logs.LEVELS), case_sensitive=False),
+        default="info",
+        show_default=True,
+    ),
+)

@@ -1,0 +1,62 @@
+"""A transfer's progress: a bar on a terminal, and a log line each second elsewhere."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import structlog
+
+from rrnc_net.protocol.stats import Stats
+
+log = structlog.get_logger()
+
+_DRAW_INTERVAL = 0.1
+_LOG_INTERVAL = 1.0
+_QUIET_START = 0.3  # a short transfer does not pay for importing rich
+
+
+@contextmanager
+def showing(
+    label: str, size: int | None, position: Callable[[], int], stats: Stats, draws: bool
+) -> Iterator[None]:
+    show = _draw(label, size, position) if draws else _log(label, size, position, stats)
+    task = asyncio.create_task(show)
+    try:
+        yield
+    finally:
+        task.cancel()
+
+
+async def _log(label: str, size: int | None, position: Callable[[], int], stats: Stats) -> None:
+    done, counted, then = position(), stats.stream_bytes, time.monotonic()
+    while True:
+        await asyncio.sleep(_LOG_INTERVAL)
+        if done == position():  # an idle stream stays quiet
+            continue
+        rate = (stats.stream_bytes - counted) / (time.monotonic() - then)
+        done, counted, then = position(), stats.stream_bytes, time.monotonic()
+        log.info(label, bytes=done, of=size, mbit_per_second=round(rate * 8e-6, 1))
+
+
+async def _draw(label: str, size: int | None, position: Callable[[], int]) -> None:
+    await asyncio.sleep(_QUIET_START)
+    from rich import progress
+    from rich.console import Console
+
+    with progress.Progress(
+        progress.TextColumn(label),
+        progress.BarColumn(),
+        progress.DownloadColumn(),
+        progress.TransferSpeedColumn(),
+        progress.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        speed_estimate_period=5,
+    ) as bar:
+        task = bar.add_task(label, total=size, completed=position())
+        while True:
+            bar.update(task, completed=position(), refresh=True)
+            await asyncio.sleep(_DRAW_INTERVAL)

@@ -1,0 +1,59 @@
+"""How a daemon runs as a command: on uvloop, with its metrics, until it ends or is signalled."""
+
+import asyncio
+import gc
+import signal
+import sys
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any, NoReturn
+
+import structlog
+import uvloop
+
+from rrnc_net import field
+from rrnc_net.cli.options import Settings
+from rrnc_net.daemon.base import Daemon
+
+log = structlog.get_logger()
+
+
+def run(main: Coroutine[Any, Any, bool], *, stopping_is_success: bool) -> NoReturn:
+    """Exit with 0 if `main` returns True. SIGTERM and Ctrl-C cancel it."""
+
+    async def until_signal() -> bool:
+        task = asyncio.create_task(main)
+        for number in signal.SIGINT, signal.SIGTERM:
+            asyncio.get_running_loop().add_signal_handler(
+                number, lambda: task.cancelling() or task.cancel()
+            )
+        try:
+            return await task
+        except asyncio.CancelledError:
+            if stopping_is_success:
+                log.info("stopped")
+            else:
+                log.error("interrupted before the transfer was complete")
+            return stopping_is_success
+
+    gc.freeze()  # what was imported is never garbage, so no collection need walk it
+    sys.exit(0 if uvloop.run(until_signal()) else 1)
+
+
+@asynccontextmanager
+async def serving(daemon: Daemon[Any], settings: Settings) -> AsyncIterator[None]:
+    async with AsyncExitStack() as stack:
+        await stack.enter_async_context(daemon)
+        if settings.metrics:
+            from rrnc_net.daemon import metrics
+
+            await stack.enter_async_context(metrics.serve(daemon, settings.metrics))
+        node = daemon.node
+        log.info(
+            f"{node.role} is up",
+            node=node.name,
+            address=str(node.address),
+            model=str(settings.network.model),
+            kernel=field.KERNEL,
+        )
+        yield

@@ -1,0 +1,40 @@
+"""The `--json` summary: one line on standard output for each run or transfer."""
+
+import json
+from copy import deepcopy
+from dataclasses import fields
+from typing import Any
+
+from rrnc_net.protocol.stats import LinkStats, Stats
+
+VERSION = 1
+
+_COUNTS = ("generations", "stages", "error_rank", "side_bytes", "plain_generations_wrong")
+_LINK_COUNTS = [one.name for one in fields(LinkStats) if one.type is int]
+
+
+class Tally:
+    """What a node has counted since this was made."""
+
+    def __init__(self, stats: Stats) -> None:
+        self._stats, self._before = stats, deepcopy(stats)
+
+    def counts(self) -> dict[str, Any]:
+        now, before = self._stats, self._before
+        counts = {name: getattr(now, name) - getattr(before, name) for name in _COUNTS}
+        links = {name: _link_counts(link, before.links[name]) for name, link in now.links.items()}
+        return counts | {"drops": dict(now.drops - before.drops), "links": links}
+
+
+def _link_counts(now: LinkStats, before: LinkStats) -> dict[str, Any]:
+    counts = {name: getattr(now, name) - getattr(before, name) for name in _LINK_COUNTS}
+    return counts | {"drops": dict(now.drops - before.drops)}
+
+
+def speed(size: int, seconds: float) -> dict[str, float]:
+    rate = size * 8e-6 / seconds if seconds > 0 else 0.0
+    return {"seconds": round(seconds, 3), "mbit_per_second": round(rate, 1)}
+
+
+def print_summary(**facts: object) -> None:
+    print(json.dumps({"version": VERSION, **facts}), flush=True)

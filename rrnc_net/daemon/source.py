@@ -1,0 +1,152 @@
+"""The source's daemon: it feeds the state machine a stream, and collects the sinks' verdicts."""
+
+import asyncio
+import os
+from collections.abc import AsyncGenerator, Callable, Mapping
+from contextlib import aclosing
+from dataclasses import dataclass, field
+
+from rrnc_net import limits
+from rrnc_net.daemon.base import Daemon
+from rrnc_net.daemon.driver import now
+from rrnc_net.daemon.files import Payload
+from rrnc_net.daemon.worker import Worker
+from rrnc_net.errors import ConfigError, TransferError
+from rrnc_net.network.model import Address, Network
+from rrnc_net.protocol.events import Finish, Start, Verdict
+from rrnc_net.protocol.generations import generation_bytes
+from rrnc_net.protocol.source import Content, Source
+
+# Yields the stream from an offset on, in pieces that are not empty and never change.
+Chunks = Callable[[int], AsyncGenerator[bytes | memoryview]]
+
+
+@dataclass
+class Sending:
+    """One run of the source, as far as it has come."""
+
+    content: Content
+    began_at: float
+    seconds: float = 0.0
+    resumed_at: int = 0
+    verdicts: dict[str, str | None] = field(default_factory=dict)  # None, or why the sink failed
+
+    @property
+    def failures(self) -> dict[str, str]:
+        return {sink: failure for sink, failure in self.verdicts.items() if failure is not None}
+
+
+class SourceDaemon(Daemon[Source]):
+    """Sends one run at a time. `keys` has a key for each sink."""
+
+    def __init__(
+        self,
+        network: Network,
+        keys: Mapping[str, bytes],
+        *,
+        timeout: float,
+        bind: Address | None = None,
+    ) -> None:
+        if missing := [sink for sink in network.sinks if sink not in keys]:
+            raise ConfigError(f"no key is given for the sink {missing[0]}")
+        super().__init__(network, network.nodes[network.source], bind)
+        self._keys = {sink: keys[sink] for sink in network.sinks}
+        self._timeout = timeout
+        self._worker = Worker()
+        self._turn = asyncio.Lock()
+        self._hungry = asyncio.Event()
+        self._feeder: asyncio.Task[None] | None = None
+        self._run: tuple[Sending, Chunks, asyncio.Future[None]] | None = None
+
+    async def __aexit__(self, *_: object) -> None:
+        await super().__aexit__()
+        async with self._turn:
+            self._worker.close()
+
+    async def send(self, payload: Payload) -> Sending:
+        """Return once every sink has its verdict. The payload is closed afterwards."""
+        whole = generation_bytes(self.network)
+        limit = max(1, limits.READ_AHEAD_CHUNK_BYTES // whole) * whole  # so that none is joined
+
+        async def chunks(offset: int) -> AsyncGenerator[bytes | memoryview]:
+            await self._worker.run(payload.seek, offset)
+            while chunk := await self._worker.run(payload.read, limit):
+                yield chunk
+
+        try:
+            content = Content(payload.content_id, payload.size, payload.seekable)
+            return await self.send_chunks(content, chunks)
+        finally:
+            payload.close()
+
+    async def send_chunks(self, content: Content, chunks: Chunks) -> Sending:
+        """What `chunks` raises ends the run, and is raised here unless it is a TransferError."""
+        async with self._turn:
+            driver, sending = self._driver, Sending(content, now())
+            finished = asyncio.get_running_loop().create_future()
+            self._run = sending, chunks, finished
+            driver.machine.send(now(), content)
+            driver.wake()
+            try:
+                await driver.wait(finished)
+            except asyncio.CancelledError:
+                driver.machine.abort(now(), "it was interrupted")
+                driver.wake()
+                await driver.wait(finished)  # a moment, while the sinks are told
+                raise
+            finally:
+                self._run = None
+                error = await self._stop_feeding()
+            if error:
+                raise error
+            sending.seconds = now() - sending.began_at
+            return sending
+
+    def _build(self, room: int) -> Source:
+        return Source(self.network, self._keys, os.urandom, self._timeout, room)
+
+    def _handle_events(self, events: list[object]) -> None:
+        if self._run is None:
+            return
+        sending, chunks, finished = self._run
+        for event in events:
+            match event:
+                case Start(offset):
+                    if self._feeder:
+                        self._feeder.cancel()
+                    else:
+                        sending.resumed_at = offset
+                    self._feeder = asyncio.create_task(self._feed(chunks(offset)))
+                case Verdict(sink, failure):
+                    sending.verdicts[sink] = failure
+                case Finish() if not finished.done():
+                    finished.set_result(None)
+        if self.machine.hungry:
+            self._hungry.set()
+
+    async def _feed(self, chunks: AsyncGenerator[bytes | memoryview]) -> None:
+        driver, source = self._driver, self.machine
+        try:
+            async with aclosing(chunks):
+                async for chunk in chunks:
+                    source.feed(now(), chunk)
+                    driver.wake()
+                    while not source.hungry:
+                        self._hungry.clear()
+                        await self._hungry.wait()
+            source.feed(now(), b"")
+        except TransferError as error:
+            source.abort(now(), str(error))
+        except Exception:
+            source.abort(now(), "its input failed")
+            raise
+        finally:
+            driver.wake()
+
+    async def _stop_feeding(self) -> BaseException | None:
+        feeder, self._feeder = self._feeder, None
+        if feeder is None:
+            return None
+        feeder.cancel()
+        await asyncio.wait([feeder])
+        return None if feeder.cancelled() else feeder.exception()
