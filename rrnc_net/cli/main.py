@@ -1,6 +1,7 @@
 """The `rrnc` group: finds each command, and turns expected failures into one line."""
 
 import importlib
+import os
 import sys
 from typing import Any
 
@@ -84,4 +85,5 @@ def rrnc() -> None:
 
 
 def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # unused here, and they spin at start-up
     rrnc(prog_name="rrnc")
