@@ -55,3 +55,9 @@ REPAIRS_PER_PACKET = 2  # enough for 66% loss
 REPLAY_WINDOW_MESSAGES = 4096
 REMEMBERED_HELLOS = 256
 REASON_BYTES = 300
+
+# The metrics port
+HTTP_CLIENTS = 32  # at once; the oldest makes way for a new one
+HTTP_CLIENT_SECONDS = 5
+HTTP_REQUEST_BYTES = 8 * KIB
+METRICS_PAGE_BYTES = 1 * MIB  # that `rrnc status` reads; 64 neighbours need a fifth of it
