@@ -21,7 +21,7 @@ SHORT_STAGE_PACKETS = 32  # with one honest packet among them, three hash points
 
 # Sockets
 SOCKET_BUFFER_BYTES = 4 * MIB
-READ_BYTES = 512 * KIB  # from one neighbour, before the others get their turn
+READ_BYTES = 1 * MIB  # from one neighbour, before the others get their turn
 
 # Files
 PATH_BYTES = 4096
@@ -61,3 +61,7 @@ HTTP_CLIENTS = 32  # at once; the oldest makes way for a new one
 HTTP_CLIENT_SECONDS = 5
 HTTP_REQUEST_BYTES = 8 * KIB
 METRICS_PAGE_BYTES = 1 * MIB  # that `rrnc status` reads; 64 neighbours need a fifth of it
+
+# Malicious relays
+ATTACK_BYTES = 16 * MIB  # of packets held back, or recorded for replay
+ATTACK_GROUPS = 1024  # that a flooder remembers

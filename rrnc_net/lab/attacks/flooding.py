@@ -1,0 +1,82 @@
+"""The kinds that send traffic of their own. Each stops soon after genuine traffic does."""
+
+from collections import deque
+
+from rrnc_net import limits
+from rrnc_net.field import Matrix
+from rrnc_net.lab.attacks.hook import Attack
+from rrnc_net.lab.attacks.rogue import Rogue, junk
+from rrnc_net.protocol import wire
+from rrnc_net.protocol.machine import NEVER, Batches
+from rrnc_net.protocol.relay import Relay
+from rrnc_net.protocol.wire import Group, Kind
+
+_TICK = 0.005
+_AFTERMATH = 0.25  # how long junk follows the last genuine group
+_UNDECLARED_BITS = 1e9
+
+
+class Flooder(Rogue):
+    """Forwards nothing. It fills the quota of each group that it hears of, and then the link."""
+
+    def __init__(self, relay: Relay, attack: Attack) -> None:
+        super().__init__(relay, attack)
+        links = self.links
+        self._seen: dict[Group, None] = {}
+        self._owed: dict[str, deque[tuple[Group, int]]] = {
+            name: deque(maxlen=limits.ATTACK_GROUPS) for name in links.outlets
+        }
+        self._rates = {
+            name: (links.network.rate(*ends) or _UNDECLARED_BITS) / 8
+            for name in links.outlets
+            for ends in [(name, links.name) if name in links.upstreams else (links.name, name)]
+        }
+        self._newest: dict[str, tuple[Group, float]] = {}
+        self._busy_until = dict.fromkeys(links.outlets, -NEVER)
+
+    def handle_batch(self, now: float, neighbour: str, batch: Matrix) -> None:
+        self.links.receive(now, neighbour, batch, self._note)
+
+    def _note(self, now: float, sender: str, packets: wire.Packets) -> None:
+        group = packets.group
+        if group in self._seen:
+            return
+        self._seen[group] = None
+        if len(self._seen) > limits.ATTACK_GROUPS:
+            del self._seen[next(iter(self._seen))]
+        receivers = self.links.receivers(group.kind)
+        for name, quota in self.links.quotas_of(group, receivers).items():
+            self._owed[name].append((group, quota))
+        if group.kind != Kind.SHORT_DOWN:
+            self._newest |= dict.fromkeys(receivers, (group, now))
+
+    def _add(self, now: float, batches: Batches) -> float:
+        deadline = NEVER
+        for name, owed in self._owed.items():
+            self._busy_until[name] = max(self._busy_until[name], now - _TICK)
+            while owed and self._busy_until[name] <= now + _TICK:
+                self._send_junk(name, *owed.popleft(), batches)
+            group, heard_at = self._newest.get(name, (None, -NEVER))
+            if group and now < heard_at + _AFTERMATH:
+                if self._busy_until[name] <= now:
+                    count = int(_TICK * self._rates[name] / _frame(group)) + 1
+                    self._send_junk(name, group, count, batches)
+            elif not owed:
+                continue
+            deadline = min(deadline, self._busy_until[name])
+        return deadline
+
+    def _send_junk(self, receiver: str, group: Group, count: int, batches: Batches) -> None:
+        rows = junk(self._random, count, group.width)
+        batches.append((receiver, self._forge(receiver, group, group.size, rows)))
+        self._busy_until[receiver] += count * _frame(group) / self._rates[receiver]
+        self.attack.counts["added"] += count
+
+
+class Flood(Attack):
+    def __call__(self, relay: Relay) -> Rogue:
+        return Flooder(relay, self)
+
+
+def _frame(group: Group) -> int:
+    return group.width + wire.HEADER_BYTES + wire.FRAME_OVERHEAD_BYTES
