@@ -18,6 +18,7 @@ DEFAULT_GENERATION_SIZE = 64
 
 _HEADER_BYTES = 86  # IPv6, UDP and a coded packet's own header
 _ROW_ALIGNMENT_BYTES = 32
+_LOOPBACK = re.compile(r"localhost|::1|127(\.[0-9]+){3}")
 _HOST_NAME = re.compile(r"(?=.{1,254}\Z)(?!-)([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?")
 
 
@@ -140,6 +141,11 @@ class Network:
 
     def rate(self, sender: str, receiver: str) -> int | None:
         return self._rates[sender, receiver]
+
+    def on_one_host(self, one: str, other: str) -> bool:
+        """Whether the addresses show that no network lies between these two nodes."""
+        hosts = {self.nodes[name].address.host for name in (one, other)}
+        return len(hosts) == 1 or all(_LOOPBACK.fullmatch(host) for host in hosts)
 
     def above(self, name: str) -> set[str]:
         """The node and every node with a path to it."""

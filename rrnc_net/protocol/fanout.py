@@ -13,7 +13,7 @@ from rrnc_net.protocol.queue import Supply
 _LAG = 0.060  # how far a link may fall behind the best one
 _HOLD_SECONDS = 0.040  # of backlog, at which a relay asks an upstream to pause
 _HOLD_BYTES = 2 << 20
-_REFILL_SECONDS = 0.010  # of backlog, under which the source makes another stage
+_REFILL_SECONDS = 0.005  # of backlog beyond a burst, under which the source makes another stage
 
 
 class Fanout:
@@ -71,7 +71,8 @@ class Fanout:
         live = [outlet for outlet in self._outlets.values() if outlet.responsive]
         if not live:  # only packets to send keep a link probing
             return any(outlet.drained for outlet in self._outlets.values())
-        return any(
-            not outlet.held and outlet.queue.backlog <= _REFILL_SECONDS * outlet.pacer.rate
-            for outlet in live
-        )
+        for outlet in live:
+            low = outlet.pacer.rate * (_REFILL_SECONDS + outlet.pacer.temper.quantum)
+            if not outlet.held and outlet.queue.backlog <= low:
+                return True
+        return False

@@ -8,11 +8,6 @@ _WINDOW_MASK = (1 << limits.REPORT_PACKETS) - 1
 _LOSS_DELAY = 0.002  # lets slightly reordered packets catch up
 
 
-def report_delay(rate_declared: bool) -> float:
-    """A sender that has to find its rate needs prompt reports; to the others they are a cost."""
-    return 0.010 if rate_declared else 0.002
-
-
 class Inlet:
     def __init__(self, fingerprint: bytes, delay: float, room: int) -> None:
         self._fingerprint = fingerprint

@@ -8,8 +8,8 @@ from rrnc_net.coding.mixing import Entropy
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Model, Network
 from rrnc_net.network.quotas import Quotas
-from rrnc_net.protocol import wire
-from rrnc_net.protocol.inlet import Inlet, report_delay
+from rrnc_net.protocol import pacer, wire
+from rrnc_net.protocol.inlet import Inlet
 from rrnc_net.protocol.machine import NEVER, Batches
 from rrnc_net.protocol.outlet import Outlet
 from rrnc_net.protocol.queue import OWN
@@ -40,11 +40,12 @@ class Links:
             for neighbour in side:
                 rate = network.rate(*self._ends(neighbour))
                 stats = self.stats.links[neighbour] = LinkStats()
-                delay = report_delay(rate is not None)
-                self.inlets[neighbour] = Inlet(network.fingerprint, delay, room)
+                local = network.on_one_host(name, neighbour)
+                temper = pacer.DECLARED if rate else pacer.LOCAL if local else pacer.UNDECLARED
+                self.inlets[neighbour] = Inlet(network.fingerprint, temper.report_delay, room)
                 # A random start lets the receiver tell a restart from duplicates.
                 first = int.from_bytes(entropy(4))
-                self.outlets[neighbour] = Outlet(rate, frame, weights, first, stats)
+                self.outlets[neighbour] = Outlet(temper, rate, frame, weights, first, stats)
 
     def senders(self, kind: int) -> tuple[str, ...]:
         return self.downstreams if kind == Kind.SHORT_UP else self.upstreams

@@ -12,9 +12,8 @@ from dataclasses import dataclass
 from rrnc_net import limits
 from rrnc_net.field import Matrix
 from rrnc_net.protocol import wire
-from rrnc_net.protocol.inlet import report_delay
 from rrnc_net.protocol.machine import NEVER
-from rrnc_net.protocol.pacer import Pacer
+from rrnc_net.protocol.pacer import Pacer, Temper
 from rrnc_net.protocol.queue import FairQueue, Job, Supply
 from rrnc_net.protocol.stats import LinkStats
 from rrnc_net.protocol.wire import Group, Kind, PeerError, Report
@@ -37,16 +36,17 @@ class _Burst:
 class Outlet:
     def __init__(
         self,
+        temper: Temper,
         declared_bits: int | None,
         frame: int,
         weights: Mapping[str, float],
         first_sequence: int,
         stats: LinkStats,
     ) -> None:
-        self.pacer = Pacer(declared_bits, frame)
+        self.pacer = Pacer(temper, declared_bits, frame)
         self.queue = FairQueue(weights)
         self._stats = stats
-        self._report_delay = report_delay(declared_bits is not None)
+        self._report_delay = temper.report_delay
         self._next = first_sequence
         self._reported = first_sequence - 1
         self._bursts: deque[_Burst] = deque()

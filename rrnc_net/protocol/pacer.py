@@ -12,16 +12,20 @@ from typing import NamedTuple
 from rrnc_net.protocol.machine import NEVER
 
 
-class _Temper(NamedTuple):
+class Temper(NamedTuple):
     pace_gain: float
     window_gain: float
     slack: float  # seconds of traffic allowed beyond the window, for late reports and busy CPUs
     quantum: float  # seconds of traffic in one burst
+    report_delay: float  # at the receiver
 
 
+# A sender that has to find its rate needs a short queue and prompt reports.
+UNDECLARED = Temper(pace_gain=2.0, window_gain=1.5, slack=0.005, quantum=0.002, report_delay=0.002)
 # Under a declared ceiling no queue builds, so the window can be generous.
-_DECLARED = _Temper(pace_gain=4.0, window_gain=2.0, slack=0.030, quantum=0.005)
-_UNDECLARED = _Temper(pace_gain=2.0, window_gain=1.5, slack=0.005, quantum=0.002)
+DECLARED = Temper(pace_gain=4.0, window_gain=2.0, slack=0.030, quantum=0.005, report_delay=0.010)
+# Within a host the only queue is the receiver's socket, and large batches cost the least CPU.
+LOCAL = Temper(pace_gain=100.0, window_gain=0.0, slack=1.0, quantum=0.020, report_delay=0.010)
 
 _FIRST_RATE = 2.5e6
 _LEAST_RATE = 16e3
@@ -37,8 +41,8 @@ _CATCH_UP = 0.020  # a late timer is made up for, to this extent
 class Pacer:
     """Sizes are in bytes of whole Ethernet frames, and rates in bytes a second."""
 
-    def __init__(self, declared_bits: int | None, frame: int) -> None:
-        self._temper = _DECLARED if declared_bits else _UNDECLARED
+    def __init__(self, temper: Temper, declared_bits: int | None, frame: int) -> None:
+        self.temper = temper
         self._ceiling = declared_bits / 8 if declared_bits else NEVER
         self._frame = frame
         self.rate = self._ceiling if declared_bits else _FIRST_RATE
@@ -64,7 +68,7 @@ class Pacer:
     def allowance(self, now: float, length: int) -> int:
         """How many frames of this length may go now. If none, ask again at `next_send`."""
         pace = self._pace()
-        burst = max(pace * self._temper.quantum, 2 * self._frame)
+        burst = max(pace * self.temper.quantum, 2 * self._frame)
         early = burst / pace if self._idle else burst / pace + _CATCH_UP
         self._paid_until = max(self._paid_until, now - early)
         self._idle = False
@@ -111,15 +115,15 @@ class Pacer:
         if first or (self._drained_since is not None and sent_at >= self._drained_since):
             self._least_trip, self._drain_at = trip, now + _DRAIN_INTERVAL
             self._draining, self._drained_since = False, None
-        elif now >= self._drain_at:
+        elif now >= self._drain_at and self.temper.window_gain:
             self._draining = self._round_idle = True
 
     def _pace(self) -> float:
-        return min(self._temper.pace_gain * self.rate, self._ceiling)
+        return min(self.temper.pace_gain * self.rate, self._ceiling)
 
     def _window(self) -> float:
         path = self.rate * self._least_trip
         if self._draining:
             return max(path / 2, 2 * self._frame)
-        queue = min(self.rate * self._temper.slack + _LEAST_WINDOW_FRAMES * self._frame, self.room)
-        return self._temper.window_gain * path + max(queue, self._frame)
+        queue = min(self.rate * self.temper.slack + _LEAST_WINDOW_FRAMES * self._frame, self.room)
+        return self.temper.window_gain * path + max(queue, self._frame)

@@ -26,7 +26,6 @@ from rrnc_net.protocol.wire import PeerError
 _LATE_AFTER = 2.0  # how long the first sink to accept waits for the others
 _STALLED_AFTER = 4.0
 _FAREWELL = 0.3  # the most time that the last messages get to leave
-_STAGES_PER_POLL = 4  # so that what arrives meanwhile is read
 
 _SHAKING_HANDS = (Phase.GREETING, Phase.OFFERING)
 
@@ -115,11 +114,9 @@ class Source(Endpoint):
 
     def _send_stages(self, now: float, window: Window, batches: Batches) -> float:
         window.expire(now)
-        for _ in range(_STAGES_PER_POLL):
-            self.links.transmit(now, batches)
-            if not window.send_stage(now):
-                return window.deadline(now)
-        return now
+        self.links.transmit(now, batches)
+        # After some stages there may be more, once what has arrived meanwhile is read.
+        return now if window.send_stages(now) else window.deadline(now)
 
     def _watch(self, now: float, peer: Peer) -> None:
         if now >= peer.gives_up_at:

@@ -33,6 +33,7 @@ _LOOSE = (0.5, 16)
 _TIGHT = (0.0, 1)
 _TIGHT_ERROR_RANK = 3  # in generations
 _TIGHT_SECONDS = 5.0
+_STAGES_AT_ONCE = 12
 
 
 def window_generations(full_generation_bytes: int) -> int:
@@ -101,7 +102,7 @@ class Window:
             _cancel(generation)
 
     def expire(self, now: float) -> None:
-        """Give up the stages that are overdue, so that `send_stage` repeats them."""
+        """Give up the stages that are overdue, so that `send_stages` repeats them."""
         for ledger in self.ledgers.values():
             while (overdue := ledger.overdue())[0] <= now:
                 ledger.give_up(now, ledger.debts[overdue[1]])
@@ -111,8 +112,14 @@ class Window:
         overdue = (ledger.overdue()[0] for ledger in self.ledgers.values())
         return min(ready_at if ready_at > now else NEVER, *overdue, NEVER)
 
-    def send_stage(self, now: float) -> bool:
-        """Queue one stage, if one is called for and a link is ready for it."""
+    def send_stages(self, now: float) -> bool:
+        """Queue the stages that are called for and that a link is ready for; False if none."""
+        count = 0
+        while count < _STAGES_AT_ONCE and self._send_stage(now):
+            count += 1
+        return count > 0
+
+    def _send_stage(self, now: float) -> bool:
         if not self._fanout.hungry():
             return False
         for ledger in self.ledgers.values():

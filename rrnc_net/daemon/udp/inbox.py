@@ -14,7 +14,7 @@ from rrnc_net.daemon.udp import batches, quirks
 from rrnc_net.daemon.udp.drops import Drop
 from rrnc_net.field import Matrix
 
-TURN_SECONDS = 0.004  # a neighbour whose turn takes longer gets a smaller one
+TURN_SECONDS = 0.010  # a neighbour whose turn takes longer gets a smaller one
 SMALLEST_TURN_DATAGRAMS = 4
 # A trickle is this many wake-ups in a row, each soon after the last and each for a few datagrams.
 TRICKLE_WAKE_UPS = 4

@@ -11,7 +11,7 @@ from typing import Any
 from rrnc_net.field import Matrix
 from rrnc_net.lab.simulator.shells import Disk, Run
 from rrnc_net.lab.simulator.wires import Conditions, Wire
-from rrnc_net.network.model import Network, Role
+from rrnc_net.network.model import Address, Network, Role
 from rrnc_net.protocol.endpoint import Endpoint
 from rrnc_net.protocol.machine import NEVER, Machine
 from rrnc_net.protocol.relay import Relay
@@ -43,6 +43,8 @@ class Simulation:
         timeout: float = 30.0,
         attacks: Mapping[str, Callable[[Relay], Machine]] | None = None,
     ) -> None:
+        hosts = {name: Address(f"host{index}", 1) for index, name in enumerate(network.nodes)}
+        network = network.with_addresses(hosts)  # nodes on one host would not pace themselves
         self.network, self.timeout, self.now = network, timeout, 0.0
         self.attacks = dict(attacks or {})
         self.taps: list[Tap] = []
