@@ -7,8 +7,7 @@ import secrets
 import stat
 from pathlib import Path
 
-import structlog
-
+from rrnc_net.daemon import log
 from rrnc_net.errors import ConfigError
 from rrnc_net.limits import KEY_FILE_BYTES
 from rrnc_net.network.textfiles import plain, read_text, write_new
@@ -64,7 +63,7 @@ def _warn_if_exposed(path: Path) -> None:
     except OSError:
         return  # removed since it was read
     if stat.S_ISREG(mode) and mode & (stat.S_IRGRP | stat.S_IROTH):
-        structlog.get_logger().warning(
+        log.warning(
             "other users can read the key file; run chmod 600 on it",
             path=printable(path),
             mode=f"{stat.S_IMODE(mode):04o}",

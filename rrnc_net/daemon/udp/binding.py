@@ -5,15 +5,12 @@ import functools
 import socket
 from collections.abc import Callable, Iterable
 
-import structlog
-
+from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
 from rrnc_net.daemon.udp import names, quirks
 from rrnc_net.daemon.udp.hosts import ANY_IPV4, ANY_IPV6, Host, literal, show, to_sockaddr
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.model import Address
-
-log = structlog.get_logger()
 
 BIND_NAME_SECONDS = 10.0  # nothing can start without the address given to --bind
 

@@ -7,12 +7,9 @@ import socket
 import threading
 from collections.abc import Callable, Iterable
 
-import structlog
-
+from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
 from rrnc_net.daemon.udp.hosts import Host, from_sockaddr, literal
-
-log = structlog.get_logger()
 
 ADDRESSES_PER_NAME = 8
 START_SECONDS = 1.0  # how long a starting daemon waits for its first answers

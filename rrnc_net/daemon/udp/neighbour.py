@@ -6,9 +6,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import structlog
-
 from rrnc_net import limits
+from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
 from rrnc_net.daemon.udp import names, quirks
 from rrnc_net.daemon.udp.binding import Binding
@@ -19,8 +18,6 @@ from rrnc_net.daemon.udp.path import Path
 from rrnc_net.daemon.udp.silence import Silence
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Address
-
-log = structlog.get_logger()
 
 PATHS_PER_NEIGHBOUR = names.ADDRESSES_PER_NAME + 2  # it may write to our other addresses too
 RECONNECT_SECONDS = 0.5

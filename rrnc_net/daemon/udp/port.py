@@ -12,9 +12,9 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-import structlog
 
 from rrnc_net import limits
+from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
 from rrnc_net.daemon.udp import names, quirks
 from rrnc_net.daemon.udp.binding import Binding
@@ -24,8 +24,6 @@ from rrnc_net.daemon.udp.inbox import Shared
 from rrnc_net.daemon.udp.neighbour import Context, Neighbour, OnBatch
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Address
-
-log = structlog.get_logger()
 
 STRANGER_TURN_DATAGRAMS = 32
 STRANGER_PAUSE_SECONDS = 0.05

@@ -6,8 +6,7 @@ import socket
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
-import structlog
-
+from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
 from rrnc_net.daemon.udp import names, quirks
 from rrnc_net.daemon.udp.binding import Binding
@@ -16,8 +15,6 @@ from rrnc_net.daemon.udp.hosts import ANY_IPV4, ANY_IPV6, show, to_sockaddr
 from rrnc_net.daemon.udp.silence import Silence
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.model import Address
-
-log = structlog.get_logger()
 
 SIDE_TURN_DATAGRAMS = 64
 
