@@ -18,6 +18,7 @@ KEY_FILE_BYTES = 4 * KIB
 # Quotas
 QUOTA_SLOTS = 720  # divisible by 1 to 6, 8, 9, 10, 12 and 16, so even splits are exact
 SHORT_STAGE_PACKETS = 32  # with one honest packet among them, three hash points suffice
+CACHED_QUOTAS = 2048
 
 # Sockets
 SOCKET_BUFFER_BYTES = 4 * MIB
@@ -26,6 +27,11 @@ READ_BYTES = 1 * MIB  # from one neighbour, before the others get their turn
 # Files
 PATH_BYTES = 4096
 UNSYNCED_FILES = 512  # complete files that wait for one shared sync
+UNSYNCED_BYTES = 64 * MIB  # of those files, so that large ones appear one by one
+SYNC_THREADS = 16
+WATCH_BATCH_FILES = 1024
+WATCH_BATCH_BYTES = 64 * MIB  # a larger file goes alone, so that every retry can resume it
+WATCH_PAUSE_SECONDS = 30  # the longest, before a file that keeps failing is tried again
 PARTIAL_TRANSFERS = 16  # kept on a sink's disk for resuming
 READ_AHEAD_CHUNK_BYTES = 1 * MIB  # one read of the source's input
 WRITE_BATCH_BYTES = 2 * MIB  # handed to the sink's disk thread at once
@@ -48,11 +54,13 @@ SHORT_UPSTREAM_BYTES = 2 * MIB  # the same budget, for the short packets of one 
 GROUP_SECONDS = 10
 QUEUED_JOBS = 2048  # on one link, for one upstream
 BURSTS_IN_FLIGHT = 4096  # on one link
-REPORT_PACKETS = 1024  # the span of a link report
+REPORT_PACKETS = 1024  # the latest on a link, whose loss a report can name
+REPORT_SPAN_PACKETS = 16384  # older ones, up to here, count as arrived
 REPAIRS_PER_PACKET = 2  # enough for 66% loss
 
 # Control messages
 REPLAY_WINDOW_MESSAGES = 4096
+BUNDLED_MESSAGES = 8  # under one short packet's nonce
 REMEMBERED_HELLOS = 256
 REASON_BYTES = 300
 

@@ -39,8 +39,8 @@ class Decoder:
         self._points: Matrix = np.empty((0, POINT_BYTES), np.uint8)
         self._H: Matrix = np.empty((b, 0), np.uint8)
         self._S: Matrix = np.empty((0, 0), np.uint8)  # of the rows checked so far
-        self._checked: Counter[str] = Counter()
-        self._polluted: Counter[str] = Counter()
+        self._checked: list[str] = []  # origins, since the last tally
+        self._polluted: list[str] = []
         self.error_rank = 0
         self.missing = b
         self.points_wanted = 1
@@ -72,10 +72,11 @@ class Decoder:
 
     def take_tally(self) -> dict[str, tuple[int, int]]:
         """How many packets of each origin were checked since the last call, and were dirty."""
-        tally = {origin: (count, self._polluted[origin]) for origin, count in self._checked.items()}
-        self._checked.clear()
-        self._polluted.clear()
-        return tally
+        checked, polluted = self._checked, self._polluted
+        self._checked, self._polluted = [], []
+        return {
+            name: (checked.count(name), polluted.count(name)) for name in dict.fromkeys(checked)
+        }
 
     def forget_packets(self) -> None:
         self._keep([])
@@ -89,11 +90,11 @@ class Decoder:
         if first < len(self.Y):
             S = self._syndromes(self.Y[first:], self._points, self._H)
             self._S = np.vstack((self._S, S)) if first else S
-            self._checked.update(self._origins[first:])
-        if not self._S.any():
+            self._checked += self._origins[first:]
+        if not np.count_nonzero(self._S):
             return []
         dirty: list[int] = np.flatnonzero(self._S.any(axis=1)).tolist()
-        self._polluted.update(self._origins[row] for row in dirty if row >= first)
+        self._polluted += [self._origins[row] for row in dirty if row >= first]
         return dirty
 
     def _solve(self, dirty: list[int]) -> Matrix | None:

@@ -1,5 +1,6 @@
 """Find, among polluted packets, the combinations in which the errors cancel."""
 
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ def distil(C: Matrix, S: Matrix, max_error_rank: int) -> Distillate:
     system[:, s : s + b] = C
     system.reshape(-1)[s + b :: s + b + m + 1] = 1  # an identity, to record the row operations
     pivots = row_reduce(system, s + b)
-    z = sum(column < s for column in pivots) if s else 0
+    z = bisect_left(pivots, s)
     message_rank = len(pivots) - z
     solved = message_rank == b and z <= max_error_rank
     return Distillate(system[z : z + b, s + b :] if solved else None, z, message_rank)

@@ -25,6 +25,7 @@ def capacity(p: int, n: int) -> int:
     return z
 
 
+@lru_cache(maxsize=4096)
 def points_for(z: int, n: int) -> int:
     """The fewest points that vouch for error rank z in rows of n bytes."""
     p = 1

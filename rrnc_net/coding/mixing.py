@@ -9,7 +9,8 @@ from rrnc_net.field import Matrix, matmul, row_reduce
 
 Entropy = Callable[[int], bytes]
 
-# A zero would drop an input, which matters when there are only one or two.
+# A zero would drop an input, which matters when there are only a few.
+_FEW_INPUTS = 16
 _NO_ZERO = bytes([1, *range(1, 256)])
 
 
@@ -18,7 +19,9 @@ def random_matrix(entropy: Entropy, rows: int, columns: int) -> Matrix:
 
 
 def _coefficients(entropy: Entropy, rows: int, columns: int) -> Matrix:
-    drawn = entropy(rows * columns).translate(_NO_ZERO)
+    drawn = entropy(rows * columns)
+    if columns < _FEW_INPUTS:
+        drawn = drawn.translate(_NO_ZERO)
     return np.frombuffer(drawn, np.uint8).reshape(rows, columns)
 
 

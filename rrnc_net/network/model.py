@@ -120,7 +120,7 @@ class Network:
     def sinks(self) -> tuple[str, ...]:
         return self._named(Role.SINK)
 
-    @property
+    @cached_property
     def row_bytes(self) -> int:
         """The length of a coded row: `generation_size` coefficients, then the payload."""
         return (self.mtu - _HEADER_BYTES) // _ROW_ALIGNMENT_BYTES * _ROW_ALIGNMENT_BYTES

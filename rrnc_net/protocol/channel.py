@@ -5,6 +5,8 @@ This is the only place where the two models differ.
 
 from collections.abc import Hashable, Mapping
 from enum import Enum, auto
+from itertools import groupby
+from math import ceil
 
 import numpy as np
 
@@ -22,7 +24,7 @@ from rrnc_net.protocol.sealing import ENVELOPE_OVERHEAD_BYTES, End, derive
 from rrnc_net.protocol.wire import Group, Kind, Packets, PeerError
 
 _SHORT_SECONDS = 2.0  # by then a newer message has said the same
-_EXPANDED_BYTES = GROUP_TAG_BYTES + short.SECRET_BYTES
+_NONCE_BYTES = wire.NAME_BYTES - GROUP_TAG_BYTES - 1  # a name: message count, nonce, tag
 
 
 class Spread(Enum):
@@ -40,7 +42,8 @@ class Channel:
         network = links.network
         self._links, self._entropy = links, entropy
         self.uses_side = network.model == Model.SECRET_CHANNEL
-        self.message_bytes = network.row_bytes - short.OVERHEAD_BYTES - ENVELOPE_OVERHEAD_BYTES
+        overhead = limits.BUNDLED_MESSAGES + short.SUFFIX_BYTES + ENVELOPE_OVERHEAD_BYTES
+        self.message_bytes = network.row_bytes - overhead
         self._side: SideDatagrams = []
         down, up = Kind.SHORT_DOWN, Kind.SHORT_UP
         self._kind, incoming = (down, up) if end is End.SOURCE else (up, down)
@@ -57,24 +60,48 @@ class Channel:
             self._links.stats.side_bytes += len(sealed)
             self._side.append((origin, sealed))
         else:
-            self._send_short(now, self._routes[sink], sealed, spread)
+            self._send_short(now, self._routes[sink], [sealed], spread, 1.0)
 
-    def receive_short(self, now: float, neighbour: str, packets: Packets) -> bytes | None:
-        """The sealed message, once these packets complete it."""
+    def send_all(
+        self, now: float, sink: str, sealed: list[bytes], spread: Spread, stretch: float
+    ) -> None:
+        """Send the source's messages in bundles, which cost each relay little more than one.
+
+        `stretch` is how many packets it has lately taken to get one through to this sink.
+        """
+        if self.uses_side:
+            for message in sealed:
+                self.send(now, sink, sink, message, spread)
+            return
+        most = min(limits.BUNDLED_MESSAGES, int(limits.SHORT_STAGE_PACKETS / 2 / stretch))
+        step = 1 if spread is Spread.WIDEST else max(1, most)
+        for _, run in groupby(sorted(sealed, key=len), key=len):
+            alike = list(run)
+            for first in range(0, len(alike), step):
+                bundle = alike[first : first + step]
+                self._send_short(now, self._routes[sink], bundle, spread, stretch)
+
+    def receive_short(self, now: float, neighbour: str, packets: Packets) -> list[bytes]:
+        """The sealed messages, once these packets complete them."""
         group = packets.group
-        key = self._short_keys.get((group.kind, group.route))
-        if key is None or not has_tag(group, expanded := expand(key, group, _EXPANDED_BYTES)):
+        key, count = self._short_keys.get((group.kind, group.route)), group.name[0]
+        if key is None or not has_tag(group, expanded := _expand(key, group)):
             raise PeerError("wrong-key")
+        length = group.width - count - short.SUFFIX_BYTES
+        if not count or length <= 0:
+            raise PeerError("out-of-range")
         arrivals = self._admission.admit(now, neighbour, packets)
-        if arrivals.finished or not arrivals.fresh:
+        if arrivals.finished:
             arrivals.fresh.clear()
-            return None
+        if sum(len(rows) for _, rows in arrivals.fresh) < count:
+            return []
         received = np.concatenate([rows for _, rows in arrivals.fresh])
-        sealed, _ = short.decode(received, expanded[GROUP_TAG_BYTES:])
-        if sealed is not None:
-            arrivals.finished = True
-            arrivals.fresh.clear()
-        return sealed
+        joined, _ = short.decode(received, expanded[GROUP_TAG_BYTES:])
+        if joined is None:
+            return []
+        arrivals.finished = True
+        arrivals.fresh.clear()
+        return [joined[start : start + length] for start in range(0, len(joined), length)]
 
     def poll(self, now: float) -> tuple[SideDatagrams, float]:
         if not self.uses_side:
@@ -83,18 +110,29 @@ class Channel:
         side, self._side = self._side, []
         return side, NEVER
 
-    def _send_short(self, now: float, route: int, sealed: bytes, spread: Spread) -> None:
-        links = self._links
-        size = 1 if spread is Spread.ONE_PATH else links.quotas.cover(route)
+    def _send_short(
+        self, now: float, route: int, bundle: list[bytes], spread: Spread, stretch: float
+    ) -> None:
+        links, count = self._links, len(bundle)
+        size = count
         if spread is Spread.WIDEST:
             size = limits.SHORT_STAGE_PACKETS
-        nonce = self._entropy(wire.NAME_BYTES - GROUP_TAG_BYTES)
-        phase = int.from_bytes(nonce[:4]) % limits.QUOTA_SLOTS
-        group = Group(self._kind, route, size, phase, nonce, len(sealed) + short.OVERHEAD_BYTES)
-        expanded = expand(self._short_keys[self._kind, route], group, _EXPANDED_BYTES)
-        group = group._replace(name=nonce + expanded[:GROUP_TAG_BYTES])
-        encoder = Encoder(short.encode(sealed, expanded[GROUP_TAG_BYTES:]), self._entropy)
+        elif spread is Spread.EVERY_LINK:
+            cover = links.quotas.cover(route)
+            size = cover if count == 1 else max(cover, ceil(count * stretch) + cover // 2)
+        name = bytes([count]) + self._entropy(_NONCE_BYTES)
+        phase = int.from_bytes(name[1:5]) % limits.QUOTA_SLOTS
+        width = count + len(bundle[0]) + short.SUFFIX_BYTES
+        group = Group(self._kind, route, min(size, limits.SHORT_STAGE_PACKETS), phase, name, width)
+        expanded = _expand(self._short_keys[self._kind, route], group)
+        group = group._replace(name=name + expanded[:GROUP_TAG_BYTES])
+        encoder = Encoder(short.encode(b"".join(bundle), expanded[GROUP_TAG_BYTES:]), self._entropy)
         supply = Supply(group, encoder, now + _SHORT_SECONDS)
-        # The message has rank 1, so one packet on a link says all that more could.
-        for neighbour in links.quotas_of(group, links.receivers(self._kind)):
-            links.outlets[neighbour].enqueue(supply, 1, 1, OWN_PARTS)
+        for neighbour, quota in links.quotas_of(group, links.receivers(self._kind)).items():
+            packets = min(quota, count)  # more than the rank would say nothing new
+            links.outlets[neighbour].enqueue(supply, packets, packets, OWN_PARTS)
+
+
+def _expand(key: bytes, group: Group) -> bytes:
+    """The group's tag, then the secret of its parity suffixes."""
+    return expand(key, group, GROUP_TAG_BYTES + (1 + group.name[0]) * short.SUFFIX_BYTES)

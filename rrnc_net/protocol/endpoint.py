@@ -50,8 +50,12 @@ class Endpoint(ABC):
     def _handle_packets(self, now: float, neighbour: str, packets: Packets) -> None:
         if packets.group.kind == Kind.LONG:
             self._handle_long(now, neighbour, packets)
-        elif (sealed := self._channel.receive_short(now, neighbour, packets)) is not None:
-            self._handle_envelope(now, parse_envelope(sealed), None)
+            return
+        for sealed in self._channel.receive_short(now, neighbour, packets):
+            try:
+                self._handle_envelope(now, parse_envelope(sealed), None)
+            except PeerError as error:
+                self.stats.links[neighbour].drops[error.args[0]] += 1
 
     def _handle_long(self, now: float, neighbour: str, packets: Packets) -> None:
         raise PeerError("wrong-direction")

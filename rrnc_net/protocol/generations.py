@@ -59,6 +59,7 @@ class TransferKeys:
         self._cipher = AESGCM(derive(transfer_key, "generations"))
         self._tag_key = derive(transfer_key, "stages")
         self._transfer = derive(transfer_key, "name")[:4]
+        self._genuine: Group | None = None  # the last whose tag was checked
 
     def encrypt(self, generation: int, place: Place, data: bytes | memoryview) -> Matrix:
         """The generation's message: ciphertext, AEAD tag and zeros, one row to a packet."""
@@ -77,15 +78,22 @@ class TransferKeys:
 
     def name_stage(self, generation: int, stage: int, unnamed: Group) -> Group:
         """The tag keeps relays from inventing stages, or from knowing one before it is sent."""
-        name = _NAME.pack(self._transfer, generation, stage)
-        tag = expand(self._tag_key, unnamed._replace(name=name), GROUP_TAG_BYTES)
-        return unnamed._replace(name=name + tag)
+        head, name, width = (
+            unnamed[:4],
+            _NAME.pack(self._transfer, generation, stage),
+            unnamed.width,
+        )
+        tag = expand(self._tag_key, Group(*head, name, width), GROUP_TAG_BYTES)
+        return Group(*head, name + tag, width)
 
     def read_stage(self, group: Group) -> tuple[int, int]:
         """The generation and stage of a group that the source made."""
         transfer, generation, stage = _NAME.unpack_from(group.name)
+        if group == self._genuine:
+            return generation, stage
         if group.kind != Kind.LONG or transfer != self._transfer:
             raise PeerError("unknown-transfer")
         if not has_tag(group, expand(self._tag_key, group, GROUP_TAG_BYTES)):
             raise PeerError("invented-stage")
+        self._genuine = group
         return generation, stage

@@ -50,7 +50,7 @@ class Inlet:
     def _note(self, now: float, sequence: int) -> bool:
         ahead = (sequence - self._highest) % SEQUENCE_SPACE
         behind = -ahead % SEQUENCE_SPACE
-        if behind < self._span:
+        if behind < min(self._span, limits.REPORT_PACKETS):
             was_missing = self._missing >> behind & 1
             self._missing &= ~(1 << behind)
             return bool(was_missing)
@@ -68,5 +68,5 @@ class Inlet:
     def _advance(self, now: float, steps: int, missing: int) -> None:
         self._highest = (self._highest + steps) % SEQUENCE_SPACE
         self._highest_at = now
-        self._span = min(self._span + steps, limits.REPORT_PACKETS)
+        self._span = min(self._span + steps, limits.REPORT_SPAN_PACKETS)
         self._missing = (self._missing << steps | missing) & _WINDOW_MASK

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from rrnc_net.protocol.channel import Spread
 from rrnc_net.protocol.machine import NEVER
-from rrnc_net.protocol.messages import Hash, Need, Status
+from rrnc_net.protocol.messages import Hash, Message, Need, Status
 from rrnc_net.protocol.peer import Peer
 
 _FIRST_LATENCY = 0.3
@@ -35,6 +36,14 @@ class Ledger:
         self._newest_answered = -NEVER  # when the latest stage to be answered was sent
         self._waiting_since = -NEVER
         self._silences = 0
+        self._generation_size = generation_size
+        self.unsent: list[Message] = []  # hashes, gathered so that they can go in bundles
+
+    def flush(self, now: float, spread: Spread) -> None:
+        if self.unsent:
+            stretch = max(1.0, self.advice.stage_size / self._generation_size)
+            self.peer.send_all(now, self.unsent, spread, stretch)
+            self.unsent = []
 
     def take_status(self, now: float, status: Status) -> list[int]:
         """Note the sink's news, and return the generations that it newly acknowledges."""

@@ -1,6 +1,7 @@
 """A node's links: an inlet and an outlet for each neighbour, and the checks on what arrives."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 from rrnc_net import limits
 from rrnc_net.coding import short
@@ -14,7 +15,7 @@ from rrnc_net.protocol.machine import NEVER, Batches
 from rrnc_net.protocol.outlet import Outlet
 from rrnc_net.protocol.queue import OWN
 from rrnc_net.protocol.stats import LinkStats, Stats
-from rrnc_net.protocol.wire import Group, Kind, Packets, PeerError, Probe, Report
+from rrnc_net.protocol.wire import Group, Kind, Packets, PeerError, Report
 
 DEFAULT_ROOM_BYTES = limits.SOCKET_BUFFER_BYTES // 2
 
@@ -30,6 +31,7 @@ class Links:
         self.network, self.name = network, name
         self.quotas = Quotas.of(network)
         self.upstreams, self.downstreams = network.upstreams(name), network.downstreams(name)
+        self._quotas_of = lru_cache(limits.CACHED_QUOTAS)(self._find_quotas)
         self.stats = Stats()
         self.inlets: dict[str, Inlet] = {}
         self.outlets: dict[str, Outlet] = {}
@@ -54,13 +56,11 @@ class Links:
         return self.upstreams if kind == Kind.SHORT_UP else self.downstreams
 
     def quotas_of(self, group: Group, neighbours: tuple[str, ...]) -> dict[str, int]:
-        """The group's quota on the link with each of these neighbours, where it is not zero."""
-        quota, sink = self.quotas.quota, group.sink
-        return {
-            neighbour: packets
-            for neighbour in neighbours
-            if (packets := quota(*self._ends(neighbour), sink, group.size, group.phase))
-        }
+        """The group's quota on the link with each of these neighbours, where it is not zero.
+
+        The result is shared, and must not be changed.
+        """
+        return self._quotas_of(neighbours, group.sink, group.size, group.phase)
 
     def receive(self, now: float, neighbour: str, batch: Matrix, handler: PacketHandler) -> None:
         """Take reports and probes, and hand new, well-formed coded packets to `handler`."""
@@ -69,13 +69,13 @@ class Links:
         stats.received_bytes += batch.size
         for run in wire.split(batch):
             try:
-                match wire.parse(run):
-                    case Packets() as packets:
-                        self._receive_packets(now, neighbour, packets, handler)
-                    case Report() as report:
-                        self._receive_report(now, neighbour, report)
-                    case Probe(sequence):
-                        self.inlets[neighbour].probed(now, sequence)
+                parsed = wire.parse(run)
+                if isinstance(parsed, Packets):
+                    self._receive_packets(now, neighbour, parsed, handler)
+                elif isinstance(parsed, Report):
+                    self._receive_report(now, neighbour, parsed)
+                else:
+                    self.inlets[neighbour].probed(now, parsed.sequence)
             except PeerError as error:
                 stats.drops[error.args[0]] += len(run)
 
@@ -94,6 +94,15 @@ class Links:
                 self._emit(neighbour, wire.as_batch(wire.encode_report(inlet.report(now))), batches)
             deadline = min(deadline, inlet.deadline, self.outlets[neighbour].deadline)
         return deadline
+
+    def _find_quotas(
+        self, neighbours: tuple[str, ...], sink: int | None, size: int, phase: int
+    ) -> dict[str, int]:
+        return {
+            neighbour: packets
+            for neighbour in neighbours
+            if (packets := self.quotas.quota(*self._ends(neighbour), sink, size, phase))
+        }
 
     def _receive_packets(
         self, now: float, neighbour: str, packets: Packets, handler: PacketHandler

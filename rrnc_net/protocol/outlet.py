@@ -83,7 +83,9 @@ class Outlet:
         if highest == self._reported:
             return
         self._reported, self._probes, self.responsive = highest, 0, True
-        missing = report.missing | -1 << report.span  # what it does not speak of is lost
+        missing = report.missing
+        if self._bursts and highest - self._bursts[0].first >= report.span:
+            missing |= -1 << report.span  # what it does not speak of is lost
         while self._bursts and self._bursts[0].first <= highest:
             self._settle_burst(now, highest, missing, report.delay)
         self._asked_at = now if self._bursts else NEVER
@@ -138,11 +140,14 @@ class Outlet:
         burst.count -= count
         if not burst.count:
             self._bursts.popleft()
-        frame = burst.job.supply.frame
-        self.pacer.settled(now, count * frame, (count - lost) * frame)
+        supply = burst.job.supply
+        self.pacer.settled(now, count * supply.frame, (count - lost) * supply.frame)
         if lost:
             self._stats.lost_packets += lost
             self._repair(burst.job.original or burst.job, lost)
+        supply.unsettled -= count
+        if supply.complete and not supply.unsettled:
+            supply.mixer = None  # its memory is used again while it is still in the cache
 
     def _repair(self, job: Job, lost: int) -> None:
         count = min(lost, job.repairs_left)

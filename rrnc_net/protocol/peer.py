@@ -121,6 +121,11 @@ class Peer:
         assert self._session is not None
         self._channel.send(now, self.name, self.name, self._session.seal(message), spread)
 
+    def send_all(self, now: float, batch: list[Message], spread: Spread, stretch: float) -> None:
+        assert self._session is not None
+        sealed = [self._session.seal(message) for message in batch]
+        self._channel.send_all(now, self.name, sealed, spread, stretch)
+
     def ask(self, now: float) -> None:
         """Send what the current phase is waiting on an answer to."""
         spread = Spread.WIDEST if self._unanswered % 2 else Spread.EVERY_LINK

@@ -9,6 +9,7 @@ own.
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from math import inf
 
 from rrnc_net import limits
 from rrnc_net.coding.mixing import Encoder, Recoder
@@ -28,10 +29,12 @@ class Supply:
     group: Group
     mixer: Encoder | Recoder | None
     expires: float
+    frame: int = field(init=False)
+    unsettled: int = 0  # packets queued or in flight, on all links
+    complete: bool = False  # no job will be added, so the mixer can go with the last packet
 
-    @property
-    def frame(self) -> int:
-        return self.group.width + HEADER_BYTES + FRAME_OVERHEAD_BYTES
+    def __post_init__(self) -> None:
+        self.frame = self.group.width + HEADER_BYTES + FRAME_OVERHEAD_BYTES
 
     def alive(self, now: float) -> bool:
         return self.mixer is not None and now < self.expires
@@ -74,22 +77,28 @@ class FairQueue:
 
     def push(self, job: Job, urgent: bool) -> bool:
         """Queue the job where it will be served soonest; False if that lane is full."""
-        lanes = [self._lanes[name] for name in job.parts]
-        for lane in lanes:
-            if not lane.backlog:  # an idle lane saves up no credit
-                lane.charged = max(lane.charged, self._clock)
-        lane = min(lanes, key=lambda lane: lane.charged + lane.backlog / lane.weight)
+        lane, soonest = self._serving, inf
+        for name in job.parts:
+            other = self._lanes[name]
+            if not other.backlog and other.charged < self._clock:  # an idle lane saves no credit
+                other.charged = self._clock
+            if (turn := other.charged + other.backlog / other.weight) < soonest:
+                lane, soonest = other, turn
         if len(lane.urgent) + len(lane.ordinary) >= limits.QUEUED_JOBS:
             return False
         (lane.urgent if urgent else lane.ordinary).append(job)
         self._count(lane, job.count * job.supply.frame)
+        job.supply.unsettled += job.count
         return True
 
     def peek(self, now: float) -> Job | None:
         """The job to send from next. Cancelled and expired jobs go on the way."""
         while self.backlog:
-            waiting = (lane for lane in self._lanes.values() if lane.backlog)
-            lane = self._serving = min(waiting, key=lambda lane: lane.charged)
+            least = inf
+            for lane in self._lanes.values():
+                if lane.backlog and lane.charged < least:
+                    self._serving, least = lane, lane.charged
+            lane = self._serving
             jobs = lane.next_jobs()
             if jobs[0].supply.alive(now):
                 return jobs[0]

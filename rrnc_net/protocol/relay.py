@@ -69,6 +69,7 @@ class Relay:
             supply.mixer.add(rows)
         held = sum(arrivals.admitted.values())
         expected = held + self._waitings[group.kind].outstanding(now, arrivals)
+        supply.complete = held == sum(arrivals.quotas.values())
         is_long = group.kind == Kind.LONG
         worth = held if is_long else supply.mixer.rank()
         quotas = links.quotas_of(group, links.receivers(group.kind))

@@ -91,6 +91,7 @@ class Window:
         for need in status.needs:
             if debt := ledger.debts.get(need.generation):
                 self._handle_need(now, ledger, need, debt)
+        ledger.flush(now, Spread.EVERY_LINK)
 
     def dismiss(self, now: float, sink: str) -> None:
         """Go on without this sink. If it has confirmed the transfer, it lacks nothing."""
@@ -117,6 +118,8 @@ class Window:
         count = 0
         while count < _STAGES_AT_ONCE and self._send_stage(now):
             count += 1
+        for ledger in self.ledgers.values():
+            ledger.flush(now, Spread.ONE_PATH if ledger.advice.calm else Spread.EVERY_LINK)
         return count > 0
 
     def _send_stage(self, now: float) -> bool:
@@ -154,8 +157,7 @@ class Window:
         self._send(now, number, ledgers, size)
         for ledger in ledgers:
             ledger.peer.expect(now)
-            spread = Spread.ONE_PATH if ledger.advice.calm else Spread.EVERY_LINK
-            self._send_new_points(now, ledger, number, ledger.advice.points, spread)
+            self._draw_points(now, ledger, number, ledger.advice.points)
 
     def _send_further_stage(self, now: float, ledger: Ledger, number: int, debt: Debt) -> None:
         # A stage too small to reach every link might miss the only honest path.
@@ -190,11 +192,9 @@ class Window:
                     debt.hashed_at = now
                     for piece in pieces:
                         ledger.peer.send(now, piece, Spread.WIDEST)
-        self._send_new_points(now, ledger, need.generation, need.points, Spread.EVERY_LINK)
+        self._draw_points(now, ledger, need.generation, need.points)
 
-    def _send_new_points(
-        self, now: float, ledger: Ledger, number: int, wanted: int, spread: Spread
-    ) -> None:
+    def _draw_points(self, now: float, ledger: Ledger, number: int, wanted: int) -> None:
         debt, generation = ledger.debts[number], self._generations[number]
         message = generation.encoder.W
         if len(debt.hashes) >= max(1, wanted):
@@ -211,8 +211,7 @@ class Window:
             ]
             debt.hashes.append(pieces)
             debt.hashed_at = now
-            for piece in pieces:
-                ledger.peer.send(now, piece, spread)
+            ledger.unsent += pieces
 
     def _end_if_acknowledged(self, now: float, number: int) -> None:
         if not self.ledgers or any(number in ledger.debts for ledger in self.ledgers.values()):

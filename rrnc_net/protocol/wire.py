@@ -63,7 +63,7 @@ class Report(NamedTuple):
     fingerprint: bytes
     highest: int
     span: int  # how many sequence numbers, up to `highest`, the report speaks of
-    missing: int  # bit i is set if `highest - i` did not arrive
+    missing: int  # bit i is set if `highest - i` did not arrive; only the latest bits are kept
     delay: float  # since `highest` arrived
     room: int  # bytes that may queue at the receiver; 0 asks the sender to hold
 
@@ -75,6 +75,8 @@ class Probe(NamedTuple):
 _HEADER = struct.Struct(f">BBBBIBHBBBHBHBB{NAME_BYTES}sBH")
 _MARKERS = (0x99, 0xCE, 0xCD, 0xCC, 0xCD, 0xCD, 0xC4, NAME_BYTES, 0xC5)
 _SEQUENCE = slice(4, 8)
+_WHOLE_HEADER = np.dtype(f"S{HEADER_BYTES}")
+_NUMBER = np.dtype(">u4")
 
 
 def stage_limit(generation_size: int) -> int:
@@ -91,7 +93,7 @@ def blank_packets(group: Group, total: int, first_sequence: int, count: int) -> 
     batch = np.empty((count, HEADER_BYTES + width), np.uint8)
     batch[:, :HEADER_BYTES] = np.frombuffer(header, np.uint8)
     if count > 1:
-        batch[:, _SEQUENCE].view(">u4")[:, 0] = np.arange(first_sequence, first_sequence + count)
+        batch[:, _SEQUENCE].view(_NUMBER)[:, 0] = np.arange(first_sequence, first_sequence + count)
     return batch
 
 
@@ -158,7 +160,8 @@ def split(batch: Matrix) -> Iterator[Matrix]:
     flat = headers.tobytes()
     cuts = [count]
     if flat[HEADER_BYTES:] != flat[:-HEADER_BYTES]:
-        cuts = [*(np.flatnonzero((headers[1:] != headers[:-1]).any(axis=1)) + 1).tolist(), count]
+        whole = headers.view(_WHOLE_HEADER)
+        cuts = [*(np.nonzero(whole[1:] != whole[:-1])[0] + 1).tolist(), count]
     start = 0
     for end in cuts:
         if flat[start * HEADER_BYTES] == _MARKERS[0]:
@@ -181,7 +184,7 @@ def parse(run: Matrix) -> Packets | Report | Probe:
     fingerprint, highest, span, missing, delay, room = expect(
         fields, bytes, int, int, bytes, int, int
     )
-    if span > limits.REPORT_PACKETS or len(missing) > limits.REPORT_PACKETS // 8:
+    if span > limits.REPORT_SPAN_PACKETS or len(missing) > limits.REPORT_PACKETS // 8:
         raise PeerError("malformed")
     return Report(fingerprint, highest, span, int.from_bytes(missing), delay / 1e6, room)
 
@@ -199,6 +202,6 @@ def _parse_packets(head: bytes, run: Matrix) -> Packets:
         or not 0 < width == run.shape[1] - HEADER_BYTES
     ):
         raise PeerError("malformed")
-    sequences = run[:, _SEQUENCE].view(">u4")[:, 0].tolist() if len(run) > 1 else [sequence]
+    sequences = run[:, _SEQUENCE].view(_NUMBER)[:, 0].tolist() if len(run) > 1 else [sequence]
     group = Group(kind, route, size, phase, name, width)
     return Packets(group, total, sequences, run[:, HEADER_BYTES:])
