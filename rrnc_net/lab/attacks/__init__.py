@@ -6,7 +6,7 @@ import sys
 from collections.abc import Mapping
 
 from rrnc_net.errors import ConfigError
-from rrnc_net.lab.attacks import flooding, tampering
+from rrnc_net.lab.attacks import flooding, forging, tampering
 from rrnc_net.lab.attacks.hook import Attack, Packets
 from rrnc_net.network.wording import quoted, suggestion
 
@@ -14,7 +14,21 @@ __all__ = ["KINDS", "Attack", "Packets", "find"]
 
 KINDS: Mapping[str, type[Attack]] = {
     "pollute": tampering.Pollute,
+    "flip-bit": tampering.FlipBit,
+    "coefficients": tampering.Coefficients,
+    "counterfeit": tampering.Counterfeit,
+    "collude": tampering.Collude,
+    "fool-hash": tampering.FoolHash,
+    "on-off": tampering.OnOff,
+    "drop": tampering.Drop,
+    "drop-some": tampering.DropSome,
+    "delay": tampering.Delay,
     "flood": flooding.Flood,
+    "invent": forging.Invent,
+    "replay": forging.Replay,
+    "forge-acks": forging.ForgeAcks,
+    "lie": forging.Lie,
+    "malformed": forging.Malformed,
 }
 
 

@@ -1,11 +1,11 @@
-"""The kinds that send traffic of their own. Each stops soon after genuine traffic does."""
+"""The flood: as much junk as the links take. It stops soon after genuine traffic does."""
 
 from collections import deque
 
 from rrnc_net import limits
 from rrnc_net.field import Matrix
 from rrnc_net.lab.attacks.hook import Attack
-from rrnc_net.lab.attacks.rogue import Rogue, junk
+from rrnc_net.lab.attacks.rogue import Rogue, Takeover, junk
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.machine import NEVER, Batches
 from rrnc_net.protocol.relay import Relay
@@ -73,9 +73,8 @@ class Flooder(Rogue):
         self.attack.counts["added"] += count
 
 
-class Flood(Attack):
-    def __call__(self, relay: Relay) -> Rogue:
-        return Flooder(relay, self)
+class Flood(Takeover):
+    machine = Flooder
 
 
 def _frame(group: Group) -> int:

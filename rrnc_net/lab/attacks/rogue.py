@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Iterable
 from itertools import count, groupby
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -34,6 +34,11 @@ def batched(datagrams: Iterable[bytes]) -> list[Matrix]:
         np.frombuffer(b"".join(alike), np.uint8).reshape(-1, length)
         for length, alike in groupby(datagrams, len)
     ]
+
+
+def withheld(sequences: Iterable[int]) -> list[Matrix]:
+    """Probes to send in place of these packets, or the link would repair them as a loss."""
+    return batched(map(wire.encode_probe, sequences))
 
 
 class Rogue:
@@ -96,8 +101,7 @@ class Rogue:
         sent = [run[:kept]] if kept else []
         if len(rows) > kept:
             sent.append(self._forge(receiver, honest.group, total, rows[kept:]))
-        # Probes take the place of what is withheld, or the link would repair it as a loss.
-        return sent + batched(map(wire.encode_probe, honest.sequences[kept:]))
+        return sent + withheld(honest.sequences[kept:])
 
     def _show(self, now: float, receiver: str, honest: wire.Packets) -> Packets:
         self._began_at = min(self._began_at, now)
@@ -131,6 +135,15 @@ class Rogue:
             batch = self._forge(receiver, packets.group, packets.total, packets.rows)
             batches.append((receiver, batch))
         return self._held[0][0] if self._held else NEVER
+
+
+class Takeover(Attack):
+    """A kind that is a subclass of `Rogue`."""
+
+    machine: ClassVar[type[Rogue]]
+
+    def __call__(self, relay: Relay) -> Rogue:
+        return self.machine(relay, self)
 
 
 def _differing(one: Matrix, other: Matrix) -> int:
