@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import sys
 from contextlib import suppress
 
@@ -20,7 +21,7 @@ class _StandardError:
     """Looks the stream up for each line, because a progress bar puts its own in its place."""
 
     def msg(self, line: str) -> None:
-        with suppress(OSError):  # a closed log must not end a transfer
+        with suppress(OSError):  # a full or broken log must not end a transfer
             print(line, file=sys.stderr, flush=True)
 
     debug = info = warning = error = critical = msg
@@ -28,6 +29,8 @@ class _StandardError:
 
 def configure(log_format: str, log_level: str) -> bool:
     """Returns whether standard error is a terminal that should get a progress bar."""
+    if sys.stderr is None:  # it was closed; print() would then write among the received bytes
+        sys.stderr = open(os.devnull, "w")  # noqa: SIM115
     processors: list[Processor] = [structlog.processors.add_log_level]
     if log_format == "json":
         processors += [

@@ -1,6 +1,5 @@
 """The `rrnc` group: finds each command, and turns expected failures into one line."""
 
-import importlib
 import os
 import sys
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import click
 
 from rrnc_net import __version__
+from rrnc_net.cli.startup import import_command
 from rrnc_net.errors import ConfigError, RrncError
 
 # The summaries stand here so that `rrnc --help` imports none of the commands.
@@ -43,7 +43,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        command: click.Command = importlib.import_module(f"rrnc_net.cli.{cmd_name}").command
+        command: click.Command = import_command(cmd_name).command
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

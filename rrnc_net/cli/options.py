@@ -1,9 +1,9 @@
 """The options that the daemons share."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import isfinite
-from typing import Any
 
 import click
 
@@ -49,10 +49,19 @@ class Settings:
 
     @classmethod
     def load(
-        cls, net: str, node: str, bind: Any, metrics: Any, log_format: str, log_level: str
+        cls,
+        net: str,
+        node: str,
+        bind: Address | None,
+        metrics: Address | None,
+        log_format: str,
+        log_level: str,
+        stream: int | None = None,
     ) -> "Settings":
-        """Set up the log, and read the network file."""
+        """Set up the log, and read the network file. `stream` is the descriptor that `-` means."""
         draws = logs.configure(log_format, log_level)
+        if stream is not None and os.isatty(stream):  # a bar would draw over the text
+            draws = False
         return cls(load_network(net), node, bind, metrics, draws)
 
 
@@ -100,11 +109,13 @@ daemon_options = _combine(
         type=click.Choice(["console", "json"], case_sensitive=False),
         default="console",
         show_default=True,
+        help="Lines for a person, or one JSON object to a line.",
     ),
     click.option(
         "--log-level",
         type=click.Choice(list(logs.LEVELS), case_sensitive=False),
         default="info",
         show_default=True,
+        help="The least that is logged.",
     ),
 )

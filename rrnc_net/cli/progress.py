@@ -2,11 +2,12 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 
 import structlog
 
+from rrnc_net import limits
 from rrnc_net.protocol.stats import Stats
 
 log = structlog.get_logger()
@@ -16,16 +17,17 @@ _LOG_INTERVAL = 1.0
 _QUIET_START = 0.3  # a short transfer does not pay for importing rich
 
 
-@contextmanager
-def showing(
+@asynccontextmanager
+async def showing(
     label: str, size: int | None, position: Callable[[], int], stats: Stats, draws: bool
-) -> Iterator[None]:
-    show = _draw(label, size, position) if draws else _log(label, size, position, stats)
+) -> AsyncIterator[None]:
+    show = (_draw if draws else _log)(label, size, position, stats)
     task = asyncio.create_task(show)
     try:
         yield
     finally:
         task.cancel()
+        await asyncio.wait([task])  # until the bar is gone
 
 
 async def _log(label: str, size: int | None, position: Callable[[], int], stats: Stats) -> None:
@@ -39,7 +41,7 @@ async def _log(label: str, size: int | None, position: Callable[[], int], stats:
         log.info(label, bytes=done, of=size, mbit_per_second=round(rate * 8e-6, 1))
 
 
-async def _draw(label: str, size: int | None, position: Callable[[], int]) -> None:
+async def _draw(label: str, size: int | None, position: Callable[[], int], stats: Stats) -> None:
     await asyncio.sleep(_QUIET_START)
     from rich import progress
     from rich.console import Console
@@ -57,6 +59,11 @@ async def _draw(label: str, size: int | None, position: Callable[[], int]) -> No
         speed_estimate_period=5,
     ) as bar:
         task = bar.add_task(label, total=size, completed=position())
+        resumed_at = position() - stats.stream_bytes
         while True:
+            # What an earlier attempt has brought must not count towards the speed.
+            if abs(position() - stats.stream_bytes - resumed_at) > limits.WINDOW_BYTES:
+                resumed_at = position() - stats.stream_bytes
+                bar.reset(task, completed=position())
             bar.update(task, completed=position(), refresh=True)
             await asyncio.sleep(_DRAW_INTERVAL)

@@ -1,7 +1,6 @@
 """How a daemon runs as a command: on uvloop, with its metrics, until it ends or is signalled."""
 
 import asyncio
-import gc
 import signal
 import sys
 from collections.abc import AsyncIterator, Coroutine
@@ -17,9 +16,11 @@ from rrnc_net.daemon.base import Daemon
 
 log = structlog.get_logger()
 
+INTERRUPTED = "it was interrupted"
+
 
 def run(main: Coroutine[Any, Any, bool], *, stopping_is_success: bool) -> NoReturn:
-    """Exit with 0 if `main` returns True. SIGTERM and Ctrl-C cancel it."""
+    """Exit with 0 if `main` returns True. SIGTERM and Ctrl-C cancel it, and it may still return."""
 
     async def until_signal() -> bool:
         task = asyncio.create_task(main)
@@ -33,11 +34,13 @@ def run(main: Coroutine[Any, Any, bool], *, stopping_is_success: bool) -> NoRetu
             if stopping_is_success:
                 log.info("stopped")
             else:
-                log.error("interrupted before the transfer was complete")
+                log.error("not delivered", reason=INTERRUPTED)
             return stopping_is_success
 
-    gc.freeze()  # what was imported is never garbage, so no collection need walk it
-    sys.exit(0 if uvloop.run(until_signal()) else 1)
+    succeeded = uvloop.run(until_signal())
+    for number in signal.SIGINT, signal.SIGTERM:  # one more must not change the exit status
+        signal.signal(number, signal.SIG_IGN)
+    sys.exit(0 if succeeded else 1)
 
 
 @asynccontextmanager

@@ -13,13 +13,14 @@ from rrnc_net.cli import progress, running, summary
 from rrnc_net.cli.options import Settings, daemon_options, node_options, transfer_options
 from rrnc_net.daemon.files import PathPayload, Payload, Skipped, StreamPayload, Watcher
 from rrnc_net.daemon.keyfile import load_key
-from rrnc_net.daemon.source import SourceDaemon
+from rrnc_net.daemon.source import Sending, SourceDaemon
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.model import Network, Role
 
 log = structlog.get_logger()
 
 _SCAN_INTERVAL = 1.0
+_REMINDER_SECONDS = 3.0
 
 _EXAMPLES = """\b
 Examples:
@@ -54,7 +55,7 @@ Examples:
     metavar="FILE",
     help="Where --watch records what it has delivered.  [default: DIR/.rrnc-watch]",
 )
-@click.option("--name", default="stdin", show_default=True, help="The name that - arrives under.")
+@click.option("--name", metavar="NAME", help="The name that - arrives under.  [default: stdin]")
 @transfer_options
 @daemon_options
 def command(
@@ -62,7 +63,7 @@ def command(
     keys: tuple[str, ...],
     watch: str | None,
     watch_state: str | None,
-    name: str,
+    name: str | None,
     timeout: float,
     as_json: bool,
     **common: Any,
@@ -78,14 +79,17 @@ def command(
         raise click.UsageError("standard input (-) cannot be sent together with other paths")
     if watch_state is not None and watch is None:
         raise click.UsageError("--watch-state needs --watch")
-    settings = Settings.load(**common)
+    is_stream = paths == ("-",)
+    if name is not None and not is_stream:
+        raise click.UsageError("--name is for standard input (-); files keep their own names")
+    settings = Settings.load(**common, stream=0 if is_stream else None)
     network = settings.network
     network.node(settings.node, Role.SOURCE)
     daemon = SourceDaemon(network, _load_keys(network, keys), timeout=timeout, bind=settings.bind)
     if watch is not None:
         with closing(Watcher(watch, watch_state)) as watcher:
             running.run(_watch(daemon, watcher, settings, as_json), stopping_is_success=True)
-    payload = StreamPayload(0, name) if paths == ("-",) else PathPayload(paths)
+    payload = StreamPayload(0, name or "stdin") if is_stream else PathPayload(paths)
     running.run(_send_once(daemon, payload, settings, as_json), stopping_is_success=False)
 
 
@@ -109,7 +113,10 @@ async def _send_once(
     daemon: SourceDaemon, payload: Payload, settings: Settings, as_json: bool
 ) -> bool:
     async with running.serving(daemon, settings):
-        return await _send(daemon, payload, settings, as_json)
+        try:
+            return await _send(daemon, payload, settings, as_json)
+        except asyncio.CancelledError:  # each sink has had its verdict all the same
+            return _is_delivered(daemon)
 
 
 async def _watch(daemon: SourceDaemon, watcher: Watcher, settings: Settings, as_json: bool) -> bool:
@@ -129,30 +136,49 @@ async def _watch(daemon: SourceDaemon, watcher: Watcher, settings: Settings, as_
 async def _send(daemon: SourceDaemon, payload: Payload, settings: Settings, as_json: bool) -> bool:
     _log_skipped(payload.skipped)
     tally, before = summary.Tally(daemon.stats), daemon.stats.stream_bytes
-    with progress.showing(
-        "sending", payload.size, lambda: daemon.machine.position, daemon.stats, settings.draws
-    ):
-        sending = await daemon.send(payload)
-    facts = {"files": payload.files, "bytes": payload.file_bytes}
-    speed = summary.speed(daemon.stats.stream_bytes - before, sending.seconds)
-    for sink, failure in sending.verdicts.items():
-        if failure is None:
+
+    def facts(sending: Sending) -> dict[str, float]:
+        speed = summary.speed(daemon.stats.stream_bytes - before, sending.seconds)
+        return {"files": payload.files, "bytes": payload.file_bytes} | speed
+
+    def log_verdict(sending: Sending, sink: str) -> None:
+        if (failure := sending.verdicts[sink]) is None:
             resumed = {"resumed_at": sending.resumed_at} if sending.resumed_at else {}
-            log.info("delivered", sink=sink, **facts, **resumed, **speed)
+            log.info("delivered", sink=sink, **facts(sending), **resumed)
         else:
             log.error("not delivered", sink=sink, reason=failure)
-    if as_json:
-        summary.print_summary(
-            delivered=not sending.failures,
-            sinks={
-                sink: {"delivered": failure is None, "failure": failure}
-                for sink, failure in sending.verdicts.items()
-            },
-            skipped=[skipped._asdict() for skipped in payload.skipped],
-            resumed_at=sending.resumed_at,
-            **facts | speed | tally.counts(),
-        )
-    return not sending.failures
+
+    daemon.on_verdict = log_verdict
+    reminder = asyncio.get_running_loop().call_later(_REMINDER_SECONDS, _remind, daemon)
+    try:
+        async with progress.showing(
+            "sending", payload.size, lambda: daemon.machine.position, daemon.stats, settings.draws
+        ):
+            await daemon.send(payload)
+    finally:
+        reminder.cancel()
+        if as_json and (sending := daemon.sending):
+            summary.print_summary(
+                delivered=_is_delivered(daemon),
+                sinks={
+                    sink: {"delivered": failure is None, "failure": failure}
+                    for sink, failure in sending.verdicts.items()
+                },
+                skipped=[skipped._asdict() for skipped in payload.skipped],
+                resumed_at=sending.resumed_at,
+                **facts(sending) | tally.counts(),
+            )
+    return _is_delivered(daemon)
+
+
+def _is_delivered(daemon: SourceDaemon) -> bool:
+    sending = daemon.sending
+    return sending is not None and sending.verdicts == dict.fromkeys(daemon.network.sinks)
+
+
+def _remind(daemon: SourceDaemon) -> None:
+    if daemon.sending and not daemon.sending.accepted:
+        log.info("waiting for a sink to accept the transfer")
 
 
 def _log_skipped(skipped: Iterable[Skipped]) -> None:

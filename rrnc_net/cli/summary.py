@@ -1,11 +1,16 @@
 """The `--json` summary: one line on standard output for each run or transfer."""
 
 import json
+import os
 from copy import deepcopy
 from dataclasses import fields
 from typing import Any
 
+import structlog
+
 from rrnc_net.protocol.stats import LinkStats, Stats
+
+log = structlog.get_logger()
 
 VERSION = 1
 
@@ -37,4 +42,9 @@ def speed(size: int, seconds: float) -> dict[str, float]:
 
 
 def print_summary(**facts: object) -> None:
-    print(json.dumps({"version": VERSION, **facts}), flush=True)
+    line = memoryview(json.dumps({"version": VERSION, **facts}).encode() + b"\n")
+    try:
+        while line:  # past Python's buffer, which would fail once more at exit
+            line = line[os.write(1, line) :]
+    except OSError as error:
+        log.warning("cannot write the summary", error=error.strerror)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 
 from rrnc_net.daemon.base import Daemon
+from rrnc_net.daemon.symptoms import Symptoms
 from rrnc_net.network.model import Address, Network, Role
 from rrnc_net.protocol.machine import Machine
 from rrnc_net.protocol.relay import Relay
@@ -25,7 +26,8 @@ class RelayDaemon(Daemon[Machine]):
 
     def _build(self, room: int) -> Machine:
         relay = Relay(self.network, self.node.name, os.urandom, room)
+        self._symptoms = Symptoms(relay.links)
         return self._attack(relay) if self._attack else relay
 
     def _handle_events(self, events: list[object]) -> None:
-        """A relay has none."""
+        self._symptoms.check_network_file()

@@ -10,6 +10,7 @@ from rrnc_net import limits
 from rrnc_net.daemon.base import Daemon
 from rrnc_net.daemon.driver import now
 from rrnc_net.daemon.files import DamagedPartialError, Delivery, Store
+from rrnc_net.daemon.symptoms import Symptoms
 from rrnc_net.daemon.worker import Worker
 from rrnc_net.errors import TransferError
 from rrnc_net.network.model import Address, Network, Role
@@ -68,6 +69,7 @@ class SinkDaemon(Daemon[Sink]):
         self._has_news, self._news_taken = asyncio.Event(), asyncio.Event()
         self._receiving = Receiving(None, 0.0)
         self._failed_at = 0.0
+        self._in_transfer = False
 
     def why_no_offer(self) -> str:
         return diagnosis.before_any_offer(self.machine.links, self._timeout)
@@ -102,10 +104,15 @@ class SinkDaemon(Daemon[Sink]):
 
     def _build(self, room: int) -> Sink:
         arguments = self.network, self.node.name, self._key, os.urandom, self._timeout, room
-        return Sink(*arguments, compare_plain=self._compare_plain)
+        sink = Sink(*arguments, compare_plain=self._compare_plain)
+        self._symptoms = Symptoms(sink.links)
+        return sink
 
     def _handle_events(self, events: list[object]) -> None:
+        self._symptoms.check_network_file()
+        self._symptoms.check_key(proven=self._in_transfer or bool(events))
         if events:
+            self._in_transfer = not isinstance(events[-1], Ending)
             self._events.extend(events)
             self._has_events.set()
 

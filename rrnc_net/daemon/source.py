@@ -10,6 +10,7 @@ from rrnc_net import limits
 from rrnc_net.daemon.base import Daemon
 from rrnc_net.daemon.driver import now
 from rrnc_net.daemon.files import Payload
+from rrnc_net.daemon.symptoms import Symptoms
 from rrnc_net.daemon.worker import Worker
 from rrnc_net.errors import ConfigError, TransferError
 from rrnc_net.network.model import Address, Network
@@ -27,8 +28,9 @@ class Sending:
 
     content: Content
     began_at: float
-    seconds: float = 0.0
+    seconds: float = 0.0  # up to the latest verdict
     resumed_at: int = 0
+    accepted: bool = False  # by any sink
     verdicts: dict[str, str | None] = field(default_factory=dict)  # None, or why the sink failed
 
     @property
@@ -52,6 +54,8 @@ class SourceDaemon(Daemon[Source]):
         super().__init__(network, network.nodes[network.source], bind)
         self._keys = {sink: keys[sink] for sink in network.sinks}
         self._timeout = timeout
+        self.sending: Sending | None = None  # the latest run, even if it was cancelled
+        self.on_verdict: Callable[[Sending, str], None] | None = None  # is told the sink
         self._worker = Worker()
         self._turn = asyncio.Lock()
         self._hungry = asyncio.Event()
@@ -84,7 +88,7 @@ class SourceDaemon(Daemon[Source]):
         async with self._turn:
             driver, sending = self._driver, Sending(content, now())
             finished = asyncio.get_running_loop().create_future()
-            self._run = sending, chunks, finished
+            self.sending, self._run = sending, (sending, chunks, finished)
             driver.machine.send(now(), content)
             driver.wake()
             try:
@@ -99,13 +103,15 @@ class SourceDaemon(Daemon[Source]):
                 error = await self._stop_feeding()
             if error:
                 raise error
-            sending.seconds = now() - sending.began_at
             return sending
 
     def _build(self, room: int) -> Source:
-        return Source(self.network, self._keys, os.urandom, self._timeout, room)
+        source = Source(self.network, self._keys, os.urandom, self._timeout, room)
+        self._symptoms = Symptoms(source.links)
+        return source
 
     def _handle_events(self, events: list[object]) -> None:
+        self._symptoms.check_network_file()
         if self._run is None:
             return
         sending, chunks, finished = self._run
@@ -115,10 +121,13 @@ class SourceDaemon(Daemon[Source]):
                     if self._feeder:
                         self._feeder.cancel()
                     else:
-                        sending.resumed_at = offset
+                        sending.resumed_at, sending.accepted = offset, True
                     self._feeder = asyncio.create_task(self._feed(chunks(offset)))
                 case Verdict(sink, failure):
                     sending.verdicts[sink] = failure
+                    sending.seconds = now() - sending.began_at
+                    if self.on_verdict:
+                        self.on_verdict(sending, sink)
                 case Finish() if not finished.done():
                     finished.set_result(None)
         if self.machine.hungry:

@@ -21,8 +21,6 @@ from rrnc_net.daemon.files.stream_format import DigestError, Entry, Kind, Parser
 from rrnc_net.daemon.files.workspace import Workspace
 
 _WRITE_BACK_BYTES = 8 * limits.MIB
-_SYNC_THREADS = 16
-_BATCH_BYTES = 64 * limits.MIB  # so that large files appear one by one
 
 
 class _Partial:
@@ -204,13 +202,13 @@ class Reception:
     def _enqueue(self, record: Record, temporary: bool) -> None:
         self._batch.append((record, temporary))
         self._batch_bytes += record.size
-        if len(self._batch) >= limits.UNSYNCED_FILES or self._batch_bytes >= _BATCH_BYTES:
+        if len(self._batch) >= limits.UNSYNCED_FILES or self._batch_bytes >= limits.UNSYNCED_BYTES:
             self._place_batch()
 
     def _place_batch(self) -> None:
         batch, self._batch, self._batch_bytes = self._batch, [], 0
         # Syncs that overlap share the disk's flushes, which makes them several times faster.
-        with ThreadPoolExecutor(_SYNC_THREADS, "rrnc-sync") as pool:
+        with ThreadPoolExecutor(limits.SYNC_THREADS, "rrnc-sync") as pool:
             list(pool.map(self._sync_temporary, [each for each, temporary in batch if temporary]))
         for record, temporary in batch:
             self._place(record, temporary)

@@ -19,10 +19,7 @@ from rrnc_net.errors import ConfigError, TransferError
 
 _STATE_FILE = b".rrnc-watch"
 _UNFINISHED = (b".part", b".partial", b".tmp", b".crdownload")
-_BATCH_FILES = 1024
-_BATCH_BYTES = 64 * limits.MIB  # a larger file goes alone, so that every retry can resume it
 _FIRST_PAUSE_SECONDS = 1.0
-_LONGEST_PAUSE_SECONDS = 30.0
 
 
 @dataclass(slots=True)
@@ -83,7 +80,7 @@ class Watcher:
                 waiting.group, waiting.due = group, None
         if len(batch) == 1:
             pause = max(2 * batch[0].pause, _FIRST_PAUSE_SECONDS)
-            batch[0].pause = min(pause, _LONGEST_PAUSE_SECONDS)
+            batch[0].pause = min(pause, limits.WATCH_PAUSE_SECONDS)
 
     def take_skipped(self) -> list[Skipped]:
         """Return what the last poll could not send, leaving out what has been reported."""
@@ -148,12 +145,12 @@ class Watcher:
             if waiting.due is not None and waiting.due <= now and name not in busy
         ]
         batch: list[_Waiting] = []
-        room = _BATCH_BYTES
+        room = limits.WATCH_BATCH_BYTES
         for _, name in sorted(due):
             waiting = self._waiting[name]
             size = waiting.item.stamp.size
             fits = not batch or (waiting.group == batch[0].group and size <= room)
-            if fits and len(batch) < _BATCH_FILES and self._is_complete(waiting.item):
+            if fits and len(batch) < limits.WATCH_BATCH_FILES and self._is_complete(waiting.item):
                 batch.append(waiting)
                 room -= size
         return batch

@@ -1,0 +1,118 @@
+"""`rrnc sink` at work: it follows each run of the source, and reports how that ended."""
+
+import asyncio
+
+import structlog
+
+from rrnc_net.cli import progress, running, summary
+from rrnc_net.cli.options import Settings
+from rrnc_net.daemon.driver import now
+from rrnc_net.daemon.files import Delivery, printable
+from rrnc_net.daemon.sink import Outcome, Receiving, SinkDaemon
+from rrnc_net.protocol.stats import Stats
+
+log = structlog.get_logger()
+
+_NAMED_FILES = 20  # of one run; the rest are logged at the debug level
+
+
+class _Run:
+    """What one run of the source has brought, over all the transfers that it takes."""
+
+    def __init__(self, stats: Stats, as_json: bool) -> None:
+        self.receiving: Receiving | None = None  # the latest transfer
+        self._tally, self._as_json = summary.Tally(stats), as_json
+        self._files = self._bytes = 0
+        self._received: list[dict[str, object]] = []
+
+    def add(self, file: Delivery) -> None:
+        self._files += 1
+        self._bytes += file.size
+        write = log.info if self._files <= _NAMED_FILES else log.debug
+        write("received", file=printable(file.path or file.name), bytes=file.size)
+        if self._as_json:
+            self._received.append({"name": file.name, "bytes": file.size, "blake3": file.blake3})
+
+    def report(self, failure: str | None) -> None:
+        receiving, counts = self.receiving or Receiving(None, now()), self._tally.counts()
+        seconds = (receiving.stored_at or now()) - receiving.began_at
+        speed = summary.speed(receiving.position - receiving.resumed_at, seconds)
+        facts = {"files": self._files, "bytes": self._bytes} | speed
+        for neighbour, link in counts["links"].items():
+            if polluted := link["polluted_packets"]:
+                checked = link["checked_packets"]
+                log.warning("polluted packets", neighbour=neighbour, packets=polluted, of=checked)
+        if failure is None:
+            resumed = {"resumed_at": receiving.resumed_at} if receiving.resumed_at else {}
+            log.info("delivered", **facts, **resumed)
+        else:
+            log.error("not delivered", reason=failure)
+        if self._as_json:
+            summary.print_summary(
+                delivered=failure is None,
+                failure=failure,
+                received=self._received,
+                resumed_at=receiving.resumed_at,
+                **facts | counts,
+            )
+
+    def interrupt(self) -> bool:
+        """Report a signal. Returns whether all was stored, and only the farewell was cut short."""
+        stored = self.receiving is not None and self.receiving.stored_at is not None
+        self.report(None if stored else running.INTERRUPTED)
+        return stored
+
+
+class Reception:
+    def __init__(self, daemon: SinkDaemon, settings: Settings, as_json: bool) -> None:
+        self._daemon, self._settings, self._as_json = daemon, settings, as_json
+
+    async def once(self, timeout: float, patient: bool) -> bool:
+        async with running.serving(self._daemon, self._settings):
+            run = _Run(self._daemon.stats, self._as_json)
+            try:
+                return await self._receive(run, None if patient else timeout, timeout)
+            except asyncio.CancelledError:
+                return run.interrupt()
+
+    async def forever(self, to_stream: bool) -> bool:
+        """Output cannot be taken back, so a broken stream is a failure that nothing may follow."""
+        async with running.serving(self._daemon, self._settings):
+            while True:
+                run = _Run(self._daemon.stats, self._as_json)
+                try:
+                    if not await self._receive(run, None, None) and to_stream:
+                        return False
+                except asyncio.CancelledError:
+                    if run.receiving and not run.interrupt() and to_stream:
+                        return False
+                    raise
+
+    async def _receive(self, run: _Run, first_wait: float | None, wait: float | None) -> bool:
+        outcome = await self._transfer(run, first_wait)
+        while outcome.continued:
+            if outcome.failure:
+                log.warning("transfer broke off, and will be resumed", reason=outcome.failure)
+            outcome = await self._transfer(run, wait)
+        run.report(outcome.failure)
+        return outcome.failure is None
+
+    async def _transfer(self, run: _Run, patience: float | None) -> Outcome:
+        """Wait for the next transfer, and follow it to its end."""
+        daemon = self._daemon
+        try:
+            async with asyncio.timeout(patience):
+                receiving = await daemon.news()
+        except TimeoutError:
+            return Outcome(Receiving(None, now()), daemon.why_no_offer(), continued=False)
+        assert isinstance(receiving, Receiving)
+        run.receiving = receiving
+        log.info("transfer begins", bytes=receiving.size)
+        draws = self._settings.draws
+        async with progress.showing(
+            "receiving", receiving.size, lambda: receiving.position, daemon.stats, draws
+        ):
+            while isinstance(news := await daemon.news(), Delivery):
+                run.add(news)
+        assert isinstance(news, Outcome)
+        return news
