@@ -51,6 +51,7 @@ class Outlet:
         self._reported = first_sequence - 1
         self._bursts: deque[_Burst] = deque()
         self._probes = 0  # since the last report
+        self._last_probe = -1, 0.0  # its sequence number, and when it went
         self._asked_at = NEVER  # the first send since the last report
         self._probe_at = NEVER
         self.held = False
@@ -88,6 +89,8 @@ class Outlet:
             missing |= -1 << report.span  # what it does not speak of is lost
         while self._bursts and self._bursts[0].first <= highest:
             self._settle_burst(now, highest, missing, report.delay)
+        if highest == self._last_probe[0]:
+            self._time(now, self._last_probe[1], report.delay)
         self._asked_at = now if self._bursts else NEVER
         self._probe_at = now + self._probe_wait()
 
@@ -135,7 +138,7 @@ class Outlet:
         last = burst.first + count - 1
         lost = (missing >> highest - last & (1 << count) - 1).bit_count()
         if last == highest:
-            self.pacer.timed(now, burst.sent_at, max(0.0, now - burst.sent_at - delay))
+            self._time(now, burst.sent_at, delay)
         burst.first += count
         burst.count -= count
         if not burst.count:
@@ -148,6 +151,9 @@ class Outlet:
         supply.unsettled -= count
         if supply.complete and not supply.unsettled:
             supply.mixer = None  # its memory is used again while it is still in the cache
+
+    def _time(self, now: float, sent_at: float, delay: float) -> None:
+        self.pacer.timed(now, sent_at, max(0.0, now - sent_at - delay))
 
     def _repair(self, job: Job, lost: int) -> None:
         count = min(lost, job.repairs_left)
@@ -167,6 +173,7 @@ class Outlet:
             self.responsive = self.held = False
         self._probes += 1
         self._probe_at = now + self._probe_wait()
+        self._last_probe = self._next, now
         self._next += 1
         return wire.as_batch(wire.encode_probe(self._next - 1))
 

@@ -3,7 +3,8 @@
 The rate is the best that the link has delivered lately; loss by itself lowers nothing. The window
 is a small multiple of that rate times the least round trip. Every so often the window is drained to
 measure that round trip again. What remains then is other flows' queue, so the window grows with it
-and the link keeps its share beside TCP. A declared rate is a ceiling, and the starting point.
+and the link keeps its share beside TCP. A declared rate is a ceiling and the starting point,
+and near it there is no queue to drain.
 """
 
 from collections import deque
@@ -32,6 +33,7 @@ _LEAST_RATE = 16e3
 _FIRST_ROUND_TRIP = 0.025
 _FIRST_ROOM = 96 * 1024
 _LEAST_WINDOW_FRAMES = 10
+_DRAINED_FRAMES = 4
 _ROUND = 0.020
 _ROUNDS_KEPT = 10
 _DRAIN_INTERVAL = 2.0
@@ -48,8 +50,7 @@ class Pacer:
         self.rate = self._ceiling if declared_bits else _FIRST_RATE
         self.in_flight = 0
         self.room = _FIRST_ROOM
-        self.round_trip = _FIRST_ROUND_TRIP
-        self._jitter = _FIRST_ROUND_TRIP / 2
+        self.round_trip = self._jitter = 0.0  # an early probe costs less than a late repair
         self._least_trip = _FIRST_ROUND_TRIP
         self._drain_at = NEVER  # until the first round trip is measured
         self._drained_since: float | None = None
@@ -115,7 +116,7 @@ class Pacer:
         if first or (self._drained_since is not None and sent_at >= self._drained_since):
             self._least_trip, self._drain_at = trip, now + _DRAIN_INTERVAL
             self._draining, self._drained_since = False, None
-        elif now >= self._drain_at and self.temper.window_gain:
+        elif now >= self._drain_at and self.temper.window_gain and self.rate < self._ceiling / 2:
             self._draining = self._round_idle = True
 
     def _pace(self) -> float:
@@ -124,6 +125,6 @@ class Pacer:
     def _window(self) -> float:
         path = self.rate * self._least_trip
         if self._draining:
-            return max(path / 2, 2 * self._frame)
+            return max(path / 2, _DRAINED_FRAMES * self._frame)
         queue = min(self.rate * self.temper.slack + _LEAST_WINDOW_FRAMES * self._frame, self.room)
         return self.temper.window_gain * path + max(queue, self._frame)
