@@ -1,0 +1,188 @@
+"""What the demo does: it starts the real commands, watches the sink, and compares the two files."""
+
+import hashlib
+import os
+import socket
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rrnc_net import field
+from rrnc_net.cli.demo.processes import Process, Processes, processes
+from rrnc_net.cli.scrape import scrape
+from rrnc_net.daemon.files import PathPayload
+from rrnc_net.daemon.keyfile import write_key
+from rrnc_net.errors import ConfigError, RrncError, TransferError
+from rrnc_net.lab import attacks, loopback
+from rrnc_net.network import shapes
+from rrnc_net.network.model import Address, Model
+from rrnc_net.network.render import render_network
+from rrnc_net.network.wording import printable
+
+MALICIOUS = "r1"
+LINK_RATE = 50_000_000  # bit/s
+
+_MEGABYTE = 10**6
+_GENERATED_MEGABYTES = 1 if field.KERNEL == "numpy" else 30
+_LOOK_INTERVAL = 0.1
+_START_SECONDS = 120.0
+_FAREWELL_SECONDS = 10.0
+
+
+class Glimpse(NamedTuple):
+    """How far the sink has come."""
+
+    received_bytes: int
+    checked_packets: int
+    polluted_packets: int
+
+
+@dataclass(frozen=True)
+class Result:
+    """The fields of `--json`. Every count is the sink's."""
+
+    exact: bool
+    failure: str | None
+    model: str
+    attack: str | None
+    bytes: int
+    seconds: float
+    mbit_per_second: float
+    checked_packets: int
+    polluted_packets: int
+    generations: int
+    stages: int
+    error_rank: int
+    plain_generations_wrong: int
+    sent_sha256: str
+    received_sha256: str | None
+
+
+class Scenario:
+    def __init__(self, model: Model, attack: str | None, file: Path | None) -> None:
+        if attack is not None:
+            attacks.find(attack)
+        self.model, self.attack, self.file = model, attack, file
+        self.size = _size(file) if file else _GENERATED_MEGABYTES * _MEGABYTE
+
+    def run(self, show: Callable[[Glimpse], None]) -> Result:
+        try:
+            with processes() as machine:
+                return self._run(machine, show)
+        except OSError as error:
+            raise TransferError(f"cannot run the demo: {printable(error)}") from None
+
+    def _run(self, machine: Processes, show: Callable[[Glimpse], None]) -> Result:
+        net, key, inbox = (machine.folder / name for name in ("net.toml", "sink.key", "inbox"))
+        file = self.file.absolute() if self.file else self._generate(machine.folder / "random.bin")
+        sent = _sha256(file)
+        network = loopback.on_loopback(shapes.layered([3, 3], model=self.model, rate=LINK_RATE))
+        (metrics,) = loopback.free_addresses(1, socket.SOCK_STREAM)
+        net.write_text(render_network(network))
+        write_key(key)
+
+        def start(name: str, *arguments: object) -> Process:
+            return machine.start(name, network.nodes[name].role, net, "--node", name, *arguments)
+
+        malice = {MALICIOUS: [f"--attack={self.attack}"]} if self.attack else {}
+        relays = [start(name, *malice.get(name, ())) for name in network.relays]
+        watched = "--json", "--compare-plain", "--metrics", metrics
+        sink = start("sink", "--key", key, "--out", inbox, "--once", *watched)
+        _await_start([*relays, sink])
+        source = start("source", "--key", key, "--json", file)
+        for _ in _ticks(relays):
+            if not (source.running and sink.running):
+                break
+            if glimpse := _glimpse(metrics):
+                show(glimpse)
+        failure = _await_end(source, sink)
+        copy = inbox / file.name
+        return self._result(sink.summary(), failure, sent, _sha256(copy) if copy.exists() else None)
+
+    def _generate(self, path: Path) -> Path:
+        with path.open("wb") as file:
+            for _ in range(self.size // _MEGABYTE):
+                file.write(os.urandom(_MEGABYTE))
+        return path
+
+    def _result(
+        self, summary: dict[str, Any], failure: str | None, sent: str, received: str | None
+    ) -> Result:
+        if failure is None and received != sent:
+            failure = "the two digests differ"
+        links = summary["links"].values()
+        return Result(
+            exact=failure is None,
+            failure=failure,
+            model=self.model,
+            attack=self.attack,
+            bytes=self.size,
+            seconds=summary["seconds"],
+            mbit_per_second=summary["mbit_per_second"],
+            checked_packets=sum(link["checked_packets"] for link in links),
+            polluted_packets=sum(link["polluted_packets"] for link in links),
+            generations=summary["generations"],
+            stages=summary["stages"],
+            error_rank=summary["error_rank"],
+            plain_generations_wrong=summary["plain_generations_wrong"],
+            sent_sha256=sent,
+            received_sha256=received,
+        )
+
+
+def _size(file: Path) -> int:
+    """Finds what the source would refuse, before anything is started."""
+    if os.path.exists(file) and not os.path.isfile(file):
+        raise ConfigError(
+            f"{printable(file)} is not an ordinary file; `rrnc source` sends folders and streams"
+        )
+    return PathPayload([file]).file_bytes
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _ticks(vital: Sequence[Process], seconds: float = float("inf")) -> Iterator[None]:
+    """Yields now and then for so long, and raises if one of these processes ends."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        for process in vital:
+            if not process.running:
+                raise process.death()
+        yield
+        time.sleep(_LOOK_INTERVAL)
+
+
+def _await_start(nodes: Sequence[Process]) -> None:
+    if not any(all(node.up for node in nodes) for _ in _ticks(nodes, _START_SECONDS)):
+        raise TransferError(f"the nodes did not start within {_START_SECONDS:g} s")
+
+
+def _await_end(source: Process, sink: Process) -> str | None:
+    """One of the two has ended. Returns why the transfer failed, if it did."""
+    first, other = (sink, source) if source.running else (source, sink)
+    delivered = first.summary()["delivered"]
+    for _ in _ticks([], _FAREWELL_SECONDS if delivered else 0):
+        if not other.running:
+            break
+    other.popen.terminate()  # which makes it print its summary
+    other.popen.wait()
+    reasons = {
+        source: source.summary()["sinks"][sink.name]["failure"],
+        sink: sink.summary()["failure"],
+    }
+    failure: str | None = reasons[first] or reasons[other]
+    return failure
+
+
+def _glimpse(metrics: Address) -> Glimpse | None:
+    with suppress(RrncError):  # the sink is busy, or has just ended
+        reading = scrape(metrics, 1.0)
+        names = "goodput_bytes", "link_checked_packets", "link_polluted_packets"
+        return Glimpse(*(int(reading.total(f"{name}_total")) for name in names))
+    return None
