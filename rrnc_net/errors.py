@@ -1,5 +1,7 @@
 """The failures that a user can expect. Each message names the cause and, if it can, the fix."""
 
+from collections.abc import Mapping
+
 
 class RrncError(Exception):
     """Base of every expected failure."""
@@ -11,3 +13,14 @@ class ConfigError(RrncError):
 
 class TransferError(RrncError):
     """A transfer was not delivered. The command exits with 1."""
+
+
+class UndeliveredError(TransferError):
+    """Some sinks did not get a transfer. `failures` has the reason for each; the others got it."""
+
+    def __init__(self, failures: Mapping[str, str]) -> None:
+        super().__init__(failures)
+        self.failures = failures
+
+    def __str__(self) -> str:
+        return "; ".join(f"not delivered to {sink}: {why}" for sink, why in self.failures.items())

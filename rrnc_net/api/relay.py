@@ -1,0 +1,36 @@
+"""`rrnc_net.Relay`."""
+
+from rrnc_net.api.node import Node
+from rrnc_net.daemon.relay import RelayDaemon
+from rrnc_net.errors import TransferError
+from rrnc_net.lab import attacks
+from rrnc_net.lab.attacks import Attack
+from rrnc_net.network.model import Network, Role
+
+
+class Relay(Node[RelayDaemon]):
+    """Relays while its `async with` lasts. With an `attack`, it is malicious."""
+
+    def __init__(
+        self,
+        network: Network,
+        name: str,
+        *,
+        attack: str | Attack | type[Attack] | None = None,
+        bind: str | None = None,
+        metrics: str | None = None,
+    ) -> None:
+        super().__init__(network, bind, metrics)
+        self._name = network.node(name, Role.RELAY).name
+        self._attack = None if attack is None else attacks.find(attack)
+
+    async def serve_forever(self) -> None:
+        """Wait until this is cancelled, or another task closes the relay."""
+        try:
+            await self._daemon.serve_forever()
+        except TransferError:
+            if not self._closed:
+                raise
+
+    def _make(self) -> RelayDaemon:
+        return RelayDaemon(self._network, self._name, bind=self._bind, attack=self._attack)

@@ -1,0 +1,95 @@
+"""`rrnc_net.Sink`."""
+
+import asyncio
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from rrnc_net.api.node import Node, checked_key, checked_timeout
+from rrnc_net.daemon import files
+from rrnc_net.daemon.sink import News, Outcome, Receiving, SinkDaemon
+from rrnc_net.errors import TransferError, UndeliveredError
+from rrnc_net.network.model import Network, Role
+
+_FAREWELL_SECONDS = 3.0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Delivery:
+    """A file that is whole, verified, and under its final name."""
+
+    name: str
+    """As the source gave it, relative to the sink's folder."""
+    path: Path
+    size: int
+    blake3: str
+
+
+class Sink(Node[SinkDaemon]):
+    """Receives into a folder while its `async with` lasts. Iterate over it for the deliveries.
+
+    A transfer that fails raises UndeliveredError there. The sink goes on, and so can the iteration.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        name: str,
+        key: bytes,
+        folder: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        timeout: float = 30.0,
+        bind: str | None = None,
+        metrics: str | None = None,
+    ) -> None:
+        super().__init__(network, bind, metrics)
+        self._name = network.node(name, Role.SINK).name
+        self._key, self._timeout = checked_key(key), checked_timeout(timeout)
+        self._folder, self._overwrite = folder, overwrite
+        self._in_transfer = False  # as far as the iteration has come
+
+    async def __aexit__(self, kind: object, error: BaseException | None, trace: object, /) -> None:
+        try:
+            if error is None:
+                await self._see_transfer_out()
+        finally:
+            await super().__aexit__(kind, error, trace)
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Delivery:
+        while True:
+            try:
+                news = await self._news()
+            except TransferError:
+                if self._closed:
+                    raise StopAsyncIteration from None
+                raise
+            match news:
+                case files.Delivery(name, Path() as path, size, blake3):
+                    return Delivery(name=name, path=path, size=size, blake3=blake3)
+                case Outcome(failure=str() as failure, continued=False):
+                    raise UndeliveredError({self._name: failure})
+
+    async def _news(self) -> News:
+        news = await self._daemon.news()
+        if isinstance(news, Receiving | Outcome):
+            self._in_transfer = isinstance(news, Receiving)
+        return news
+
+    async def _see_transfer_out(self) -> None:
+        """A program that leaves after its last file must not make the source wait and fail."""
+        with suppress(Exception):  # the time is up, or a crash that closing will raise
+            async with asyncio.timeout(_FAREWELL_SECONDS):
+                while self._in_transfer:
+                    await self._news()
+
+    def _make(self) -> SinkDaemon:
+        store = files.FolderStore(self._folder, self._overwrite)
+        return SinkDaemon(
+            self._network, self._name, self._key, store, timeout=self._timeout, bind=self._bind
+        )

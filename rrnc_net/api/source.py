@@ -1,0 +1,91 @@
+"""`rrnc_net.Source`."""
+
+import asyncio
+import os
+from collections.abc import AsyncGenerator, AsyncIterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from rrnc_net.api.node import Node, checked_key, checked_timeout
+from rrnc_net.daemon.files import BytesPayload, PathPayload, Payload, Skipped, StreamFramer
+from rrnc_net.daemon.source import Sending, SourceDaemon
+from rrnc_net.errors import UndeliveredError
+from rrnc_net.network.model import Network, Role
+from rrnc_net.protocol.source import Content
+
+Buffer = bytes | bytearray | memoryview
+
+_CHUNKS_PER_TURN = 256
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Receipt:
+    """Every sink has confirmed that it has all of this on its disk."""
+
+    files: int
+    size: int
+    seconds: float
+    skipped: Mapping[str, str]
+    """Why each path inside a folder, such as a symbolic link, was left out."""
+
+
+class Source(Node[SourceDaemon]):
+    """Sends to every sink of the network. `key` serves them all, or maps each name to its own.
+
+    A send that a sink does not confirm raises UndeliveredError. Concurrent sends take turns.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        key: bytes | Mapping[str, bytes],
+        *,
+        timeout: float = 30.0,
+        bind: str | None = None,
+        metrics: str | None = None,
+    ) -> None:
+        super().__init__(network, bind, metrics)
+        keys = key if isinstance(key, Mapping) else dict.fromkeys(network.sinks, key)
+        self._keys = {
+            network.node(sink, Role.SINK).name: checked_key(one) for sink, one in keys.items()
+        }
+        self._timeout = checked_timeout(timeout)
+
+    async def send_path(self, *paths: str | os.PathLike[str]) -> Receipt:
+        """Send files and folders, each under the last part of its path."""
+        return await self._send(await asyncio.to_thread(PathPayload, paths))
+
+    async def send_bytes(self, data: Buffer, name: str) -> Receipt:
+        """Send bytes as a file of this name."""
+        memoryview(data).release()  # refuses a number, of which bytes() would make zeros
+        return await self._send(await asyncio.to_thread(BytesPayload, data, name))
+
+    async def send_stream(self, chunks: AsyncIterable[Buffer], name: str) -> Receipt:
+        """Send chunks as they come, as a file of this name. What they raise is raised here."""
+        framer, pieces = StreamFramer(name), aiter(chunks)
+
+        async def framed(_: int) -> AsyncGenerator[bytes | memoryview]:
+            count = 0
+            async for chunk in pieces:
+                if frame := framer.frame(chunk):
+                    yield frame
+                count += 1
+                if count % _CHUNKS_PER_TURN == 0:  # the iterable may never let the loop run
+                    await asyncio.sleep(0)
+            yield framer.finish()
+
+        content = Content(framer.content_id, None, seekable=False)
+        sending = await self._daemon.send_chunks(content, framed)
+        return _receipt(sending, 1, framer.file_bytes, ())
+
+    async def _send(self, payload: Payload) -> Receipt:
+        sending = await self._daemon.send(payload)
+        return _receipt(sending, payload.files, payload.file_bytes, payload.skipped)
+
+    def _make(self) -> SourceDaemon:
+        return SourceDaemon(self._network, self._keys, timeout=self._timeout, bind=self._bind)
+
+
+def _receipt(sending: Sending, files: int, size: int, skipped: Sequence[Skipped]) -> Receipt:
+    if sending.failures:
+        raise UndeliveredError(sending.failures)
+    return Receipt(files=files, size=size, seconds=sending.seconds, skipped=dict(skipped))
