@@ -3,6 +3,8 @@
 from rrnc_net.protocol.links import Links
 from rrnc_net.protocol.peer import Peer, Phase
 
+FAILED_DECRYPTION = "a generation matches its hash but does not decrypt; the source is faulty"
+
 _RECENT = 2.0
 
 

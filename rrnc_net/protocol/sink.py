@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from blake3 import blake3
+from cryptography.exceptions import InvalidTag
 
 from rrnc_net import limits
 from rrnc_net.coding.mixing import Entropy
@@ -211,6 +212,8 @@ class Sink(Endpoint):
             return NEVER
         assembly = transfer.assembly
         self._hand_on(now, transfer, assembly)
+        if transfer.outcome is not None:
+            return NEVER
         gives_up_at = max(transfer.progress_at, assembly.decoded_at) + self._timeout
         if now >= gives_up_at:
             since = now - min(3.0, self._timeout / 2)
@@ -225,7 +228,12 @@ class Sink(Endpoint):
         return min(gives_up_at, assembly.deadline, tells_at if assembly.news else NEVER)
 
     def _hand_on(self, now: float, transfer: _Transfer, assembly: Assembly) -> None:
-        for place, data in assembly.poll(now):
+        try:
+            ready = assembly.poll(now)
+        except InvalidTag:  # only a holder of the key can bring this about
+            self.abort(now, transfer.number, diagnosis.FAILED_DECRYPTION)
+            return
+        for place, data in ready:
             # Another sink may have lacked more, so the stream can start before this one's offset.
             known = transfer.offset - place.offset
             if known < 0 or (place.final and known > place.length):

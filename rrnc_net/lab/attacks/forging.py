@@ -123,7 +123,7 @@ class AckForger(Forger):
 
     def _invent(self, receiver: str, run: Matrix, honest: wire.Packets) -> None:
         row = self._done_row()[None]
-        size, name = limits.SHORT_STAGE_PACKETS, self._random.bytes(wire.NAME_BYTES)
+        size, name = limits.SHORT_STAGE_PACKETS, b"\1" + self._random.bytes(wire.NAME_BYTES - 1)
         group = Group(Kind.SHORT_UP, honest.group.sink or 0, size, 0, name, row.size)
         for upstream in self.links.upstreams:
             self._send(upstream, self._forge(upstream, group, 1, row))

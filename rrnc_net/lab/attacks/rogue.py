@@ -105,7 +105,8 @@ class Rogue:
 
     def _show(self, now: float, receiver: str, honest: wire.Packets) -> Packets:
         self._began_at = min(self._began_at, now)
-        name, generation, coefficients = honest.group.name, None, 1
+        name, generation = honest.group.name, None
+        coefficients = name[0]  # of a short packet: how many messages it bundles
         if honest.group.kind == Kind.LONG:
             name, generation = name[: _GENERATION.stop], int.from_bytes(name[_GENERATION])
             coefficients = self.links.network.generation_size

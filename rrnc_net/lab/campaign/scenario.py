@@ -1,0 +1,115 @@
+"""What one seed stands for. Sizes are small, so that a seed takes a fraction of a second."""
+
+from dataclasses import dataclass
+from itertools import count, pairwise
+from random import Random
+
+from rrnc_net.lab.attacks import KINDS
+from rrnc_net.lab.simulator import Conditions
+from rrnc_net.limits import MIN_MTU_BYTES
+from rrnc_net.network.cuts import SinkCuts
+from rrnc_net.network.model import Model, Network
+from rrnc_net.network.shapes import from_links
+from rrnc_net.protocol.generations import generation_bytes
+
+_RATES = (500_000, 1_000_000, 2_000_000)
+
+
+@dataclass(frozen=True)
+class Restart:
+    node: str
+    at: float
+    downtime: float
+
+
+@dataclass(frozen=True)
+class Scenario:
+    seed: int
+    network: Network
+    conditions: Conditions
+    real_rates: dict[tuple[str, str], int]  # of links that declare none
+    attacks: dict[str, str]
+    restarts: list[Restart]
+    size: int
+    timeout: float
+    heals_at: float | None  # None: only once the first run has ended by itself
+
+    def allowed_sinks(self) -> set[str]:
+        """The sinks that must get the file while the attacks go on."""
+        network, bad = self.network, set(self.attacks)
+        if not bad:
+            return set(network.sinks)
+        return {sink for sink in network.sinks if SinkCuts(network, sink).outlook(bad).rate > 0}
+
+    def __str__(self) -> str:
+        network = self.network
+        links = (
+            f"{link.sender}>{link.receiver}:"
+            f"{(link.rate or self.real_rates[link.sender, link.receiver]) / 1e6:g}"
+            for link in network.links
+        )
+        return "\n  ".join(
+            [
+                f"seed {self.seed}: {self.size} bytes, {network.model}, "
+                f"generation_size {network.generation_size}, timeout {self.timeout:g} s",
+                f"{'undeclared' if self.real_rates else 'declared'} Mbit/s: {' '.join(links)}",
+                str(self.conditions),
+                f"attacks: {self.attacks}, until {self.heals_at or 'the run ends'}",
+                f"restarts: {self.restarts}",
+            ]
+        )
+
+
+def draw(seed: int) -> Scenario:
+    random = Random(seed)
+    ends = _draw_links(random)
+    rates = _RATES if random.random() < 0.5 else (random.choice(_RATES),)
+    real_rates = {link: random.choice(rates) for link in ends}
+    declared = random.random() < 0.7
+    network = from_links(
+        [(*link, rate if declared else None) for link, rate in real_rates.items()],
+        model=random.choice(list(Model)),
+        mtu=MIN_MTU_BYTES,
+        generation_size=random.choice([4, 8, 8, 16]),
+    )
+    conditions = Conditions(
+        delay=random.choice([0.0002, 0.0002, 0.005, 0.03]),
+        loss=random.choice([0, 0, 0.02, 0.1, 0.2]),
+        duplication=random.choice([0, 0, 0.1]),
+        reordering=random.choice([0, 0, 0.1]),
+    )
+    bad = random.sample(network.relays, min(len(network.relays), random.choice([0, 1, 1, 1, 2, 3])))
+    attacks = {name: random.choice(list(KINDS)) for name in bad}
+    if "collude" in attacks.values():
+        attacks = dict.fromkeys(attacks, "collude")
+    restarts = [
+        Restart(name, round(random.uniform(0, 0.6) ** 2, 3), random.choice([0.0, 0.1, 1.0]))
+        for name in random.sample(list(network.nodes), random.choice([0, 0, 1, 1, 2]))
+    ]
+    full = generation_bytes(network)
+    size = random.choice([0, 1, full, *(random.randrange(n * full) for n in (1, 3, 3, 6, 6))])
+    settings = network, conditions, {} if declared else real_rates, attacks, restarts, size
+    scenario = Scenario(seed, *settings, 30.0, None)
+    if scenario.allowed_sinks() == set(network.sinks):
+        return scenario
+    if scenario.allowed_sinks() or random.random() < 0.5:
+        return Scenario(seed, *settings, 30.0, round(random.uniform(0.2, 2.0), 2))
+    return Scenario(seed, *settings, 3.0, None)
+
+
+def _draw_links(random: Random) -> list[tuple[str, str]]:
+    """Layers in which every node has a link in and out, and a few links that skip a layer."""
+    numbers = count(1)
+    widths = [random.choice([1, 2, 2, 3, 3]) for _ in range(random.choice([1, 1, 1, 2, 2, 3]))]
+    relays = [[f"r{next(numbers)}" for _ in range(width)] for width in widths]
+    layers = [["source"], *relays, random.choice([["sink"]] * 4 + [["sink1", "sink2"]])]
+    density = random.choice([0.0, 0.5, 1.0])
+    links = set()
+    for upper, lower in pairwise(layers):
+        for index in range(max(len(upper), len(lower))):
+            links.add((upper[index % len(upper)], lower[index % len(lower)]))
+        links |= {(one, other) for one in upper for other in lower if random.random() < density}
+    for upper, lower in zip(layers, layers[2:], strict=False):
+        if random.random() < 0.2:
+            links.add((random.choice(upper), random.choice(lower)))
+    return sorted(links)

@@ -1,0 +1,134 @@
+"""Plays one scenario, and holds the protocol to its promises.
+
+- No sink ever stores a wrong byte, and none is reported as delivered without the file.
+- A sink that the cut-set bound allows gets the file while the attacks go on.
+- Every run ends. Once the network has healed, every sink gets the file.
+"""
+
+from collections import Counter
+from functools import partial
+from random import Random
+
+from rrnc_net.lab import attacks
+from rrnc_net.lab.campaign.scenario import Scenario, draw
+from rrnc_net.lab.simulator import Simulation
+from rrnc_net.protocol.diagnosis import FAILED_DECRYPTION
+
+_LONGEST_RUN = 300.0
+
+
+class BrokenPromiseError(Exception):
+    pass
+
+
+def play(scenario: Scenario) -> Counter[str]:
+    """What happened, by name. Raises BrokenPromiseError, or whatever a node crashed with."""
+    return _Trial(scenario).play()
+
+
+def judge(seed: int) -> Counter[str] | str:
+    """What happened, or in one line what went wrong."""
+    try:
+        return play(draw(seed))
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+class _Trial:
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._network = scenario, scenario.network
+        self._data = Random(scenario.seed).randbytes(scenario.size)
+        self._attacks = {name: attacks.find(kind) for name, kind in scenario.attacks.items()}
+        self._tally: Counter[str] = Counter()
+        self._healed = False
+        self.simulation = simulation = Simulation(
+            self._network,
+            scenario.conditions,
+            seed=scenario.seed,
+            timeout=scenario.timeout,
+            attacks=self._attacks,
+        )
+        for ends, rate in scenario.real_rates.items():
+            simulation.set_link(*ends, rate=rate)
+        for restart in scenario.restarts:
+            simulation.at(restart.at, partial(self._kill, restart.node))
+            simulation.at(restart.at + restart.downtime, partial(self._revive, restart.node))
+
+    def play(self) -> Counter[str]:
+        scenario, simulation, sinks = self._scenario, self.simulation, set(self._network.sinks)
+        allowed = scenario.allowed_sinks()
+        simulation.send(self._data)
+        if scenario.heals_at is not None:
+            simulation.advance(_LONGEST_RUN, until=lambda: allowed <= self._verdicts().keys())
+            self._demand(allowed, "although the bound allows it")
+            simulation.advance(max(0.0, scenario.heals_at - simulation.now), until=self._finished)
+        else:
+            self._finish_run()
+            self._demand(allowed, "although the bound allows it")
+        if any(attack.counts.total() for attack in self._attacks.values()):
+            self._tally["attacked"] += 1
+
+        if self._finished() and not any(self._verdicts().values()):
+            self._tally["delivered before healing"] += 1
+            return self._tally
+        self._heal()
+        # The sinks that were cut off may have used up their timeout while the others were served.
+        if self._finished() or simulation.now > scenario.timeout / 2:
+            self._tally["failed, then delivered by a second run"] += 1
+            self._finish_run()
+            simulation.send(self._data)
+        else:
+            self._tally["delivered after healing"] += 1
+        self._finish_run()
+        self._demand(sinks, "after the network healed")
+        return self._tally
+
+    def _kill(self, node: str) -> None:
+        if not self._healed:
+            self._tally["restarts"] += 1
+            self.simulation.kill(node)
+
+    def _revive(self, node: str) -> None:
+        if node in self.simulation.machines:
+            return
+        if node != self._network.source:
+            self.simulation.start(node)
+        elif not self._finished():
+            self.simulation.send(self._data)
+
+    def _heal(self) -> None:
+        simulation, self._healed = self.simulation, True
+        simulation.attacks.clear()
+        for name in self._attacks:
+            simulation.start(name)
+        for name in self._network.nodes:
+            self._revive(name)
+        for link in self._network.links:
+            simulation.set_link(link.sender, link.receiver, loss=0.0)
+        for sink in self._network.sinks:
+            simulation.set_link(self._network.source, sink, side=True, loss=0.0)
+
+    def _verdicts(self) -> dict[str, str | None]:
+        assert self.simulation.run is not None
+        return self.simulation.run.verdicts
+
+    def _finished(self) -> bool:
+        return self.simulation.run is not None and self.simulation.run.finished_at is not None
+
+    def _finish_run(self) -> None:
+        self.simulation.advance(_LONGEST_RUN, until=self._finished)
+        if not self._finished():
+            raise BrokenPromiseError(f"the source still runs after {_LONGEST_RUN:g} s")
+
+    def _demand(self, sinks: set[str], why: str) -> None:
+        for sink, disk in self.simulation.disks.items():
+            wrong_part = any(not self._data.startswith(part) for part in disk.partial.values())
+            if wrong_part or any(file != self._data for file in disk.files.values()):
+                raise BrokenPromiseError(f"{sink} stored a wrong byte")
+            if any(failure == FAILED_DECRYPTION for _, failure in disk.endings):
+                raise BrokenPromiseError(f"the hash let a wrong generation into {sink}")
+            failure = self._verdicts().get(sink, "no verdict")
+            if failure is None and not disk.files:
+                raise BrokenPromiseError(f"{sink} is reported as delivered, but has no file")
+            if failure is not None and sink in sinks:
+                raise BrokenPromiseError(f"{sink} did not get the file {why}: {failure}")
