@@ -1,7 +1,7 @@
 """The speed of each GF(2^8) kernel, beside ISA-L, galois and the CPU's limit.
 
 Every contender multiplies a generation of 64 packets by dense coefficients that change with each
-call, and is credited with the bytes that it outputs. Run it alone: python benchmarks/kernels.py
+call, and is credited with the bytes that it outputs. Run it alone: python -m benchmarks.kernels
 """
 
 import ctypes
@@ -40,19 +40,21 @@ class Row(NamedTuple):
 
 
 def measure(rounds: int = 7, seconds: float = 0.05) -> list[Row]:
-    """Median speeds, named like "encode, avx2", "recode, ISA-L" and "CPU limit, avx2".
-
-    Each round gives every contender `seconds` in turn, so that a busy spell slows all alike.
-    """
+    """Median speeds, named like "encode, avx2", "recode, ISA-L" and "CPU limit, avx2"."""
     steps = {}
     for operation, row_bytes in ROW_BYTES.items():
         steps |= {f"{operation}, {name}": step for name, step in _product_steps(row_bytes).items()}
     steps |= {f"CPU limit, {name}": step for name, step in _limit_steps().items()}
+    return medians(steps, rounds, seconds)
+
+
+def medians(steps: dict[str, Step], rounds: int, seconds: float) -> list[Row]:
+    """Each round gives every step `seconds` in turn, so that a busy spell slows all alike."""
     for step in steps.values():
         step()  # galois compiles on first use
     speeds = [[_speed(step, seconds) for step in steps.values()] for _ in range(rounds)]
-    medians = map(statistics.median, zip(*speeds, strict=True))
-    return [Row(*pair) for pair in zip(steps, medians, strict=True)]
+    middles = map(statistics.median, zip(*speeds, strict=True))
+    return [Row(*pair) for pair in zip(steps, middles, strict=True)]
 
 
 def _speed(step: Step, seconds: float) -> float:

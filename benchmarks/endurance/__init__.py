@@ -1,0 +1,1 @@
+"""Floods, many files, a long stream and a trickle, on loopback."""

@@ -1,0 +1,88 @@
+"""Ordinary input at its extremes, through one relay."""
+
+import os
+import random
+import statistics
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from benchmarks.endurance.rows import MEMORY_MB, Cells, Settings, peaks
+from benchmarks.harness.data import MB, blocks
+from benchmarks.harness.processes import START_SECONDS, NoResult, Workspace
+from benchmarks.harness.report import Cell
+from benchmarks.harness.rig import Rig, on_loopback
+from benchmarks.harness.stream import Stream
+from rrnc_net.network.shapes import layered
+
+FILES_SECONDS = 10
+TRICKLE_MS = 200
+
+_FOLDERS = 20
+_LARGEST_FILE_BYTES = 8192
+_DRIP_BYTES, _DRIP_INTERVAL = 80, 0.25
+_SLOWEST = 10  # MB/s, below which the long stream is given up
+
+
+@contextmanager
+def _one_relay(settings: Settings) -> Iterator[Rig]:
+    with Workspace() as space:
+        rig = Rig(space, on_loopback(layered([1], model=settings.model)), verbose=settings.verbose)
+        rig.start_relays()
+        yield rig
+
+
+def small_files(settings: Settings) -> Cells:
+    rng = random.Random(0)
+    files = {
+        f"tree/{number % _FOLDERS}/{number}": rng.randbytes(rng.randint(1, _LARGEST_FILE_BYTES))
+        for number in range(settings.files)
+    }
+    with _one_relay(settings) as rig:
+        rig.start_sinks()
+        for name, content in files.items():
+            path = rig.space.folder / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+        os.sync()  # or the sink's syncs would pay for writing the originals
+        wall = rig.send_path(rig.space.folder / "tree", 2 * START_SECONDS).wall
+        inbox = rig.inbox("sink")
+        copies = (path for path in (inbox / "tree").rglob("*") if path.is_file())
+        if {str(path.relative_to(inbox)): path.read_bytes() for path in copies} != files:
+            raise NoResult("WRONG BYTES, or files missing")
+    result = Cell(f"{len(files):,} in {wall:.1f} s, exact", met=wall < FILES_SECONDS)
+    return {"result": result, "peak memory, MB": peaks(rig, MEMORY_MB)}
+
+
+def long_stream(settings: Settings) -> Cells:
+    size = settings.stream_size
+    with _one_relay(settings) as rig:
+        stream = Stream(rig, blocks(size * MB))
+        deadline = time.monotonic() + START_SECONDS + size / _SLOWEST
+        source = rig.daemons["source"]
+        while source.running and time.monotonic() < deadline:
+            if stream.arrivals[-1][1] >= size * MB / 4:
+                break
+            time.sleep(0.05)
+        early = {name: daemon.peak_bytes for name, daemon in rig.daemons.items()}
+        wall = stream.finish(max(0.0, deadline - time.monotonic()))
+    growth = max(daemon.peak_bytes - early[name] for name, daemon in rig.daemons.items()) / MB
+    result = (
+        f"{size * MB / 2**30:.2f} GiB at {size / wall:.0f} MB/s, exact;"
+        f" no peak grew over {growth:.0f} MB after the first quarter"
+    )
+    return {"result": result, "peak memory, MB": peaks(rig, MEMORY_MB)}
+
+
+def trickle(settings: Settings) -> Cells:
+    with _one_relay(settings) as rig:
+        # The last block is not timed, because the end of the input could hurry it.
+        data = blocks((settings.drips + 1) * _DRIP_BYTES, _DRIP_BYTES)
+        stream = Stream(rig, data, _DRIP_INTERVAL)
+        stream.finish(START_SECONDS + settings.drips * _DRIP_INTERVAL)
+    delays = [1000 * (stream.arrival_of(end) - written) for written, end in stream.writes[:-1]]
+    text = (
+        f"{len(delays)} writes: median {statistics.median(delays):.0f}, most {max(delays):.0f} ms"
+    )
+    result = Cell(text, met=max(delays) <= TRICKLE_MS)
+    return {"result": result, "peak memory, MB": peaks(rig, MEMORY_MB)}

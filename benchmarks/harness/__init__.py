@@ -1,0 +1,1 @@
+"""What the three benchmarks share: processes, daemons, data, options and the report."""

@@ -1,0 +1,1 @@
+"""Goodput against the cut-set bound, with real daemons in network namespaces."""

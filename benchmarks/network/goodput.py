@@ -1,0 +1,81 @@
+"""One file across each network, against the cut-set bound."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from benchmarks.harness.data import make_sample
+from benchmarks.harness.report import Cell
+from benchmarks.network.testbed import MBIT, Layout, Run, testbed
+from rrnc_net.network.model import Model
+
+_EXPECTED_SHARE = 0.85  # sizes the file
+
+
+class Case(NamedTuple):
+    label: str
+    layout: Layout
+    bound: float  # Mbit/s
+    target: float = 0.75
+    shared_secret_target: float | None = None
+    attacks: Mapping[str, str] = {}
+    dead: tuple[str, ...] = ()
+    with_peers: bool = False
+
+    @property
+    def targets(self) -> str:
+        other = self.shared_secret_target
+        return f"{self.target:.0%}" + (f" (shared-secret: {other:.0%})" if other else "")
+
+    def cell(self, bytes_per_second: float, model: Model | None = None) -> Cell:
+        """A peer has no model, and no target."""
+        rate = bytes_per_second * 8 / MBIT
+        share = rate / self.bound
+        target = (model is Model.SHARED_SECRET and self.shared_secret_target) or self.target
+        return Cell(f"{rate:.1f} ({share:.0%})", share, share >= target if model else None)
+
+
+def _chain(percent: int) -> Case:
+    label = f"4 hops of 100 Mbit/s, {percent}% loss on each"
+    return Case(label, Layout("chain", loss=percent / 100), 100 - percent, with_peers=True)
+
+
+_PARALLEL, _MESH = Layout("parallel"), Layout("mesh")
+
+CASES = {
+    **{f"chain-{percent}": _chain(percent) for percent in (0, 10, 20)},
+    "parallel-pollute": Case(
+        "3 parallel relays, one pollutes", _PARALLEL, 100, attacks={"r1": "pollute"}
+    ),
+    "parallel-flood": Case(
+        "3 parallel relays, one floods", _PARALLEL, 100, attacks={"r1": "flood"}
+    ),
+    "parallel-dead": Case("3 parallel relays, one is dead", _PARALLEL, 100, dead=("r1",)),
+    "parallel-two-bad": Case(
+        "3 parallel relays, one pollutes and one floods",
+        _PARALLEL,
+        50,
+        attacks={"r1": "pollute", "r2": "flood"},
+    ),
+    "mesh-pollute": Case("3 x 3 mesh, one relay pollutes", _MESH, 100, 0.7, 0.6, {"r1": "pollute"}),
+    "mesh-flood": Case("3 x 3 mesh, one relay floods", _MESH, 100, 0.7, 0.6, {"r1": "flood"}),
+    "unequal": Case("3 paths of 80, 40 and 10 Mbit/s", Layout("unequal"), 130),
+    "butterfly": Case("butterfly, to each of two sinks", Layout("butterfly"), 40, 0.8),
+    "undeclared": Case(
+        "2 hops, 5% loss on each, no rate declared",
+        Layout("undeclared", rate=50 * MBIT, loss=0.05),
+        47.5,
+        0.7,
+    ),
+    "long-haul": Case("2 hops, 100 ms round trip", Layout("long-haul", round_trip=0.1), 50, 0.7),
+}
+
+
+def measure(case: Case, run: Run) -> Cell:
+    with testbed(case.layout, run) as (rig, _):
+        rig.start_relays(case.attacks, case.dead)
+        rig.start_sinks()
+        size = int(case.bound * MBIT / 8 * _EXPECTED_SHARE * run.seconds)
+        timing = rig.send(make_sample(rig.space.folder / "sample", size), run.timeout)
+        if case.attacks:
+            rig.check_polluted()
+        return case.cell(size / timing.wall, run.model)

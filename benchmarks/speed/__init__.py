@@ -1,0 +1,1 @@
+"""Speed, start-up and memory on loopback, beside the peers."""

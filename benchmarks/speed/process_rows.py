@@ -1,0 +1,118 @@
+"""The rows that are measured with processes. Each names its contenders, and then reports."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from benchmarks.harness.data import MB
+from benchmarks.harness.processes import NoResult
+from benchmarks.harness.report import Cell, Report
+from benchmarks.speed.contenders import Arena, Contender, Quic, StartUp, Transfer
+from benchmarks.speed.lines import FOOTPRINT, SWEEP, Comparison
+from rrnc_net.network.model import Model
+
+_ROLES = ("source", "relay", "sink")
+_GENERATION_SIZES = (16, 32, 64, 128, 256)
+_JUMBO_MTU = 9000
+_START_SECONDS, _START_AIM = 0.6, 0.35
+_MEMORY_MB, _MEMORY_AIM = 150, 80
+_FLAT = 1.15  # the growth that ten times the bytes may bring
+
+
+class Sizes(NamedTuple):
+    main: int
+    short: int
+    quic: int
+    huge: int
+
+
+class Row(NamedTuple):
+    contenders: Sequence[Contender]
+    report: Callable[[Report, str, Arena], None]
+    repeated: bool = True
+
+
+def rows(sizes: Sizes) -> dict[str, Row]:
+    main, short, quic = Transfer(sizes.main), Transfer(sizes.short), Quic(sizes.quic)
+    three, rival = replace(short, relays=3), "aioquic, no relay"
+    sweep = {f"generation_size = {b}": replace(short, generation_size=b) for b in _GENERATION_SIZES}
+    jumbo = {f"mtu = {_JUMBO_MTU}": replace(short, mtu=_JUMBO_MTU)}
+    memory = [main, Transfer(sizes.huge)]
+    return {
+        "relay": _versus(Comparison("file to file through one relay", rival, 8, 15), main, quic),
+        "no-offload": _versus(
+            Comparison("one relay, GSO and GRO off", rival, 3, 5),
+            replace(short, offload=False),
+            quic,
+        ),
+        "pollution": _versus(
+            Comparison("3 parallel relays, one polluting", "all honest", 0.55, 0.66, as_share=True),
+            replace(three, polluted=True),
+            three,
+        ),
+        "shared-secret": _versus(
+            Comparison("one relay, shared-secret", "secret-channel", 0.75, as_share=True),
+            replace(short, model=Model.SHARED_SECRET),
+            short,
+        ),
+        "generation-size": Row([short, *sweep.values()], partial(_sweep, sweep, short)),
+        "jumbo": Row([short, *jumbo.values()], partial(_sweep, jumbo, short)),
+        "start-up": Row([StartUp()], _start_up),
+        "memory": Row(memory, partial(_memory, memory), repeated=False),
+    }
+
+
+def _versus(line: Comparison, ours: Transfer, theirs: Contender) -> Row:
+    # Start-up counts against us beside a peer; between two runs of ours it would blur the gap.
+    clock = "transfer" if line.as_share else "wall"
+
+    def add(report: Report, row: str, arena: Arena) -> None:
+        speeds = partial(arena.median, ours, clock), partial(arena.median, theirs, "transfer")
+        line.add(report, row, *speeds)
+
+    return Row([ours, theirs], add)
+
+
+def _sweep(
+    settings: dict[str, Transfer], default: Transfer, report: Report, row: str, arena: Arena
+) -> None:
+    for label, transfer in settings.items():
+        try:
+            speed = arena.median(transfer, "transfer")
+            share = f"{speed / arena.median(default, 'transfer'):.0%}"
+            cell = Cell(f"{speed:,.1f}", speed)
+        except NoResult as error:
+            cell, share = report.failure(error), ""
+        report.add(SWEEP, row, label, {"MB/s": cell, "against the default": share})
+
+
+def _start_up(report: Report, row: str, arena: Arena) -> None:
+    def timed(figure: str, prefix: str = "") -> Cell:
+        try:
+            seconds = arena.median(StartUp(), figure)
+        except NoResult as error:
+            return report.failure(error)
+        return Cell(f"{prefix}{seconds:.2f} s", met=None if prefix else seconds <= _START_SECONDS)
+
+    goals = {"at most": f"{_START_SECONDS} s", "aim": f"{_START_AIM} s"}
+    daemons = {role: timed(role) for role in _ROLES}
+    floor = timed("imports", "the needed imports: ")
+    report.add(FOOTPRINT, row, "start-up", {**daemons, "other": floor, **goals})
+    report.add(FOOTPRINT, row, "`rrnc --help`", {"other": timed("help"), **goals})
+
+
+def _memory(transfers: Sequence[Transfer], report: Report, row: str, arena: Arena) -> None:
+    def peak(transfer: Transfer, role: str) -> Cell:
+        try:
+            first, this = (max(arena.values(one, role)) for one in (transfers[0], transfer))
+        except NoResult as error:
+            return report.failure(error)
+        return Cell(f"{this:.0f} MB", met=this <= min(_MEMORY_MB, _FLAT * first))
+
+    limits = {"peak memory": "", "peak memory, long file": f", and {_FLAT - 1:.0%} more than above"}
+    for (label, flat), transfer in zip(limits.items(), transfers, strict=True):
+        cells: dict[str, Cell | str] = {role: peak(transfer, role) for role in _ROLES}
+        cells["other"] = f"a file of {transfer.size / MB:,g} MB"
+        cells |= {"at most": f"{_MEMORY_MB} MB{flat}", "aim": f"{_MEMORY_AIM} MB"}
+        report.add(FOOTPRINT, row, label, cells)
