@@ -23,6 +23,7 @@ class Debt:
     repeated: bool = False  # that stage followed a silence, so an ACK may be of an earlier one
     hashes: list[list[Hash]] = field(default_factory=list)  # the pieces of each point
     hashed_at: float = -NEVER
+    rehashes: int = 0  # how often points have followed a Need
     wanted: int = 0  # packets asked for, and not yet sent
 
 
@@ -39,10 +40,13 @@ class Ledger:
         self._generation_size = generation_size
         self.unsent: list[Message] = []  # hashes, gathered so that they can go in bundles
 
+    def tell(self, now: float, batch: list[Message], spread: Spread) -> None:
+        stretch = max(1.0, self.advice.stage_size / self._generation_size)
+        self.peer.send_all(now, batch, spread, stretch)
+
     def flush(self, now: float, spread: Spread) -> None:
         if self.unsent:
-            stretch = max(1.0, self.advice.stage_size / self._generation_size)
-            self.peer.send_all(now, self.unsent, spread, stretch)
+            self.tell(now, self.unsent, spread)
             self.unsent = []
 
     def take_status(self, now: float, status: Status) -> list[int]:

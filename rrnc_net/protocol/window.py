@@ -21,7 +21,7 @@ from rrnc_net.protocol.inputs import Input
 from rrnc_net.protocol.ledger import Debt, Ledger
 from rrnc_net.protocol.links import Links
 from rrnc_net.protocol.machine import NEVER
-from rrnc_net.protocol.messages import HASH_OVERHEAD_BYTES, Hash, Need, Status
+from rrnc_net.protocol.messages import HASH_OVERHEAD_BYTES, Hash, Message, Need, Status
 from rrnc_net.protocol.peer import Peer
 from rrnc_net.protocol.queue import OWN_PARTS, Supply
 from rrnc_net.protocol.wire import Group, Kind, stage_limit
@@ -186,13 +186,21 @@ class Window:
         ledger.take_need(now, need, debt)
         if max(need.points, ledger.advice.points) >= self._crowded_points:
             self._tight_until = now + _TIGHT_SECONDS
-        if now - debt.hashed_at > 1.25 * min(ledger.least_latency, ledger.latency) + 0.020:
-            for index, pieces in enumerate(debt.hashes):
-                if not need.points_held >> index & 1:
-                    debt.hashed_at = now
-                    for piece in pieces:
-                        ledger.peer.send(now, piece, Spread.WIDEST)
+        # Points that went ahead of the stage are lost. Later ones may only stand in a queue.
+        if not debt.rehashes or now - debt.hashed_at > 1.25 * ledger.latency + 0.020:
+            self._repeat_points(now, ledger, need, debt)
+        if need.points > len(debt.hashes):
+            debt.rehashes = max(1, debt.rehashes)
         self._draw_points(now, ledger, need.generation, need.points)
+
+    def _repeat_points(self, now: float, ledger: Ledger, need: Need, debt: Debt) -> None:
+        lacking = [
+            one for index, one in enumerate(debt.hashes) if not need.points_held >> index & 1
+        ]
+        if lacking:
+            pieces: list[Message] = [piece for point in lacking for piece in point]
+            debt.hashed_at, debt.rehashes = now, debt.rehashes + 1
+            ledger.tell(now, pieces, Spread.WIDEST if debt.rehashes > 1 else Spread.EVERY_LINK)
 
     def _draw_points(self, now: float, ledger: Ledger, number: int, wanted: int) -> None:
         debt, generation = ledger.debts[number], self._generations[number]

@@ -64,6 +64,11 @@ class Simulation:
         for name in (*network.relays, *network.sinks):
             self.start(name)
 
+    @property
+    def asleep(self) -> bool:
+        """Whether nothing is on any wire, and no node has a timer."""
+        return not self._agenda
+
     def set_link(self, one: str, other: str, *, side: bool = False, **changes: Any) -> None:
         """Change the `Conditions` of a link, or of a sink's side channel, in both directions."""
         for wire in self._wires[one, other, side], self._wires[other, one, side]:
