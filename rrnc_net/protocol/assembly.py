@@ -25,6 +25,8 @@ from rrnc_net.protocol.waiting import Waiting
 from rrnc_net.protocol.window import window_generations
 from rrnc_net.protocol.wire import Kind, Packets, PeerError
 
+_STRAGGLING = 0.040  # after this, a stage is tried without its slowest link
+
 
 @dataclass(slots=True)
 class _Generation:
@@ -74,7 +76,10 @@ class Assembly:
         self._check_wanted(number)
         arrivals = self._admission.admit(now, neighbour, packets)
         self.packets_at = now
-        if self._waiting.arrived(now, neighbour, arrivals):
+        if self._waiting.arrived(now, neighbour, arrivals) or (
+            now - arrivals.first_at > _STRAGGLING
+            and sum(arrivals.admitted.values()) >= self._network.generation_size
+        ):
             self._take_stage(now, arrivals)
 
     def handle_hash(self, piece: Hash) -> None:
