@@ -1,0 +1,72 @@
+"""Runs the examples of docs/python.md."""
+
+import asyncio
+import re
+from pathlib import Path
+
+import pytest
+
+import rrnc_net
+from rrnc_net import testing
+from rrnc_net.daemon.keyfile import write_key
+from rrnc_net.lab.loopback import on_loopback
+from rrnc_net.network import shapes
+from rrnc_net.network.render import render_network
+from tests.api.helpers import until
+
+MANUAL = (Path(__file__).parents[2] / "docs/python.md").read_text()
+# A new example fails here, until it has a test.
+ONE_PROGRAM, THREE_HOSTS, BUILT_IN_ATTACK, OWN_ATTACK = re.findall(
+    r"^```python\n(.*?)^```", MANUAL, re.DOTALL | re.MULTILINE
+)
+
+
+def run(example):
+    names = {"__name__": "example"}
+    exec(compile(example, "docs/python.md", "exec"), names)
+    return names
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    network = shapes.from_links(shapes.mesh_links([["alice"], ["r1"], ["bob"]], None))
+    Path("net.toml").write_text(render_network(on_loopback(network)))
+    write_key("bob.key")
+    Path("report.pdf").write_bytes(b"report")
+    Path("photos").mkdir()
+    Path("photos/a.jpg").write_bytes(b"photo")
+
+
+def test_one_program_prints_what_its_comment_says(files, capsys):
+    run(ONE_PROGRAM)
+    assert capsys.readouterr().out == re.search(r"  # (.*\n)", ONE_PROGRAM)[1]
+
+
+async def test_three_hosts(files, capsys):
+    example, lines = run(THREE_HOSTS), []
+    network, key = rrnc_net.load_network("net.toml"), rrnc_net.load_key("bob.key")
+
+    def printed_all():
+        lines.extend(capsys.readouterr().out.splitlines())
+        return len(lines) >= 3
+
+    async with asyncio.TaskGroup() as hosts:
+        relay = hosts.create_task(example["on_the_relay"](network))
+        sink = hosts.create_task(example["on_the_sink"](network, key))
+        await example["on_the_source"](network, key)
+        await until(printed_all)
+        relay.cancel()
+        sink.cancel()
+    assert lines == ["received report.pdf 6", "received photos/a.jpg 5", "received readings.log 30"]
+
+
+@pytest.mark.parametrize("example", [BUILT_IN_ATTACK, OWN_ATTACK], ids=["built-in", "own"])
+async def test_the_example_tests_pass(example, tmp_path):
+    (test,) = (value for name, value in run(example).items() if name.startswith("test_"))
+    await test(tmp_path)
+
+
+def test_every_public_name_is_described():
+    names = [*rrnc_net.__all__, *testing.__all__]
+    assert [name for name in names if not re.search(rf"`{name}\b", MANUAL)] == []
