@@ -23,6 +23,10 @@ CACHED_QUOTAS = 2048
 # Sockets
 SOCKET_BUFFER_BYTES = 4 * MIB
 READ_BYTES = 1 * MIB  # from one neighbour, before the others get their turn
+ADDRESSES_PER_NAME = 8
+PATHS_PER_NEIGHBOUR = ADDRESSES_PER_NAME + 2  # it may write to our other addresses too
+SIDE_TURN_DATAGRAMS = 64
+STRANGER_TURN_DATAGRAMS = 32  # read every 50 ms; the kernel drops the rest
 
 # Files
 PATH_BYTES = 4096

@@ -40,6 +40,7 @@ class Driver(Generic[M]):
         """Listen, and make the machine. `build` is told the size of the receive queues."""
         network, name = self._network, self._name
         neighbours = (*network.upstreams(name), *network.downstreams(name))
+        rates = [link.rate for link in network.links if name in (link.sender, link.receiver)]
         self._port = await Port.open(
             network.nodes[name].address,
             {neighbour: network.nodes[neighbour].address for neighbour in neighbours},
@@ -47,6 +48,8 @@ class Driver(Generic[M]):
             self._count_drop,
             bind=bind,
             max_datagram=HEADER_BYTES + network.row_bytes,
+            fastest=max(filter(None, rates)) / 8 if all(rates) else None,
+            on_beat=self.wake,
         )
         try:
             self.machine = build(self._port.receive_buffer_bytes)
@@ -68,6 +71,10 @@ class Driver(Generic[M]):
     def wake(self) -> None:
         """Poll once the loop has handed over all the input that it has."""
         self._soon = self._soon or self._loop.call_soon(self.poll)
+
+    def wake_by_next_beat(self) -> None:
+        if not (self._port and self._port.beat.running):
+            self.wake()
 
     def poll(self) -> None:
         self._soon = None
@@ -130,7 +137,7 @@ class Driver(Generic[M]):
             self.machine.handle_side(now(), datagram, origin)
         except Exception as error:
             self._loop.call_soon(self.stop, error)
-        self.wake()
+        self.wake_by_next_beat()
 
     def _count_drop(self, neighbour: str | None, reason: str, count: int) -> None:
         stats = self.machine.stats
@@ -141,6 +148,8 @@ class Driver(Generic[M]):
         delay = deadline - now()
         if delay <= 0:
             self.wake()
+        elif self._port and self._port.beat.running:
+            return  # each beat polls, the last one too
         elif deadline < self._timer_at:  # an early timer costs less than moving it each time
             if self._timer:
                 self._timer.cancel()

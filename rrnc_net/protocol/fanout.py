@@ -11,9 +11,9 @@ from rrnc_net.protocol.links import Links
 from rrnc_net.protocol.queue import Supply
 
 _LAG = 0.060  # how far a link may fall behind the best one
-_HOLD_SECONDS = 0.040  # of backlog, at which a relay asks an upstream to pause
+_HOLD_SECONDS = 0.060  # of backlog, at which a relay asks an upstream to pause
 _HOLD_BYTES = 2 << 20
-_REFILL_SECONDS = 0.005  # of backlog beyond a burst, under which the source makes another stage
+_REFILL_SECONDS = 0.012  # of backlog beyond a burst, under which the source makes another stage
 
 
 class Fanout:

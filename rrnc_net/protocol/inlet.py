@@ -6,6 +6,7 @@ from rrnc_net.protocol.wire import SEQUENCE_SPACE, Report
 
 _WINDOW_MASK = (1 << limits.REPORT_PACKETS) - 1
 _LOSS_DELAY = 0.002  # lets slightly reordered packets catch up
+_SURE_OF_LOSS = 12  # within this many packets, a reordered one would have caught up
 
 
 class Inlet:
@@ -28,7 +29,10 @@ class Inlet:
         if first == self._highest + 1 and sequences == list(range(first, first + count)):
             self._advance(now, count, 0)
             return None
+        highest = self._highest
         fresh = [index for index, sequence in enumerate(sequences) if self._note(now, sequence)]
+        if count >= _SURE_OF_LOSS and self._highest - highest > len(fresh):
+            self.deadline = now
         return None if len(fresh) == count else fresh
 
     def probed(self, now: float, sequence: int) -> None:

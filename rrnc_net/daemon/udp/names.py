@@ -7,11 +7,11 @@ import socket
 import threading
 from collections.abc import Callable, Iterable
 
+from rrnc_net import limits
 from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
 from rrnc_net.daemon.udp.hosts import Host, from_sockaddr, literal
 
-ADDRESSES_PER_NAME = 8
 START_SECONDS = 1.0  # how long a starting daemon waits for its first answers
 HURRIED_SECONDS = 0.5  # the least time between two lookups of one name
 UNRESOLVED_SECONDS = 5.0  # the wait after a failure doubles up to this
@@ -83,7 +83,7 @@ class Name:
             problem = str(error)
         with contextlib.suppress(RuntimeError):  # the loop has closed meanwhile
             self._loop.call_soon_threadsafe(
-                self._take_answer, tuple(hosts[:ADDRESSES_PER_NAME]), problem
+                self._take_answer, tuple(hosts[: limits.ADDRESSES_PER_NAME]), problem
             )
 
     def _take_answer(self, hosts: tuple[Host, ...], problem: str) -> None:

@@ -19,7 +19,6 @@ from rrnc_net.daemon.udp.silence import Silence
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Address
 
-PATHS_PER_NEIGHBOUR = names.ADDRESSES_PER_NAME + 2  # it may write to our other addresses too
 RECONNECT_SECONDS = 0.5
 
 OnBatch = Callable[[str, Matrix], None]
@@ -139,7 +138,7 @@ class Neighbour:
     def _path(self, remote: Host, local: Host) -> Path:
         if (remote, local) not in self._paths:
             sock = quirks.connect(local, self._context.binding.port, remote, self.port)
-            if len(self._paths) >= PATHS_PER_NEIGHBOUR:
+            if len(self._paths) >= limits.PATHS_PER_NEIGHBOUR:
                 self._close_path(*next(reversed(self._paths)))
             self._paths[remote, local] = Path(sock, self._context.shared, self)
         return self._paths[remote, local]

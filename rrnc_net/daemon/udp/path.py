@@ -32,7 +32,8 @@ class Path:
         self._longest = shared.longest
         self._owner = owner
         self._gso = quirks.enable_offload(sock)
-        self._reader = Inbox(sock, self._gso, shared, self).reader
+        self._inbox = Inbox(sock, self._gso, shared, self)
+        self._reader = self._inbox.reader
         self._discovering = True
         self._discovery_ends = math.inf
         self._check_mtu()
@@ -69,7 +70,7 @@ class Path:
                 batch = batch[sent:]
 
     def close(self) -> None:
-        self._reader.close()
+        self._inbox.close()
 
     def handle_batch(self, batch: Matrix) -> None:
         self._owner.handle_batch(self, batch)

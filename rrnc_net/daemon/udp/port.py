@@ -8,7 +8,7 @@ and is read so slowly that a flood there costs almost nothing.
 import asyncio
 import socket
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from rrnc_net import limits
 from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
 from rrnc_net.daemon.udp import names, quirks
+from rrnc_net.daemon.udp.beat import Beat
 from rrnc_net.daemon.udp.binding import Binding
 from rrnc_net.daemon.udp.drops import Drop, OnDrop
 from rrnc_net.daemon.udp.hosts import Host, from_sockaddr, show
@@ -25,7 +26,6 @@ from rrnc_net.daemon.udp.neighbour import Context, Neighbour, OnBatch
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Address
 
-STRANGER_TURN_DATAGRAMS = 32
 STRANGER_PAUSE_SECONDS = 0.05
 
 
@@ -40,14 +40,16 @@ class Port:
         on_drop: OnDrop,
         bind: Address | None,
         max_datagram: int,
+        fastest: float | None,
+        on_beat: Callable[[], None],
     ) -> None:
         #: The bytes of full-size datagrams that one neighbour's kernel queue holds.
         self.receive_buffer_bytes = quirks.queue_capacity(_check_buffers(), max_datagram)
         self._max_datagram = max_datagram
         self._on_drop = on_drop
         self._binding = Binding(address, bind, quirks.share_port, self._read_unclaimed)
-        self._shared = Shared(max_datagram, self.receive_buffer_bytes)
-        context = Context(self._binding, self._shared, on_batch, on_drop)
+        self.beat = Beat(self.receive_buffer_bytes, fastest, on_beat)
+        context = Context(self._binding, Shared(max_datagram, self.beat), on_batch, on_drop)
         self._neighbours = {node: Neighbour(node, at, context) for node, at in neighbours.items()}
         self._senders: dict[tuple[Host, int], Neighbour] = {}
         self._overflows = weakref.WeakKeyDictionary[socket.socket, int]()
@@ -63,13 +65,16 @@ class Port:
         *,
         bind: Address | None = None,
         max_datagram: int,
+        fastest: float | None = None,
+        on_beat: Callable[[], None] = lambda: None,
     ) -> Self:
         """Listen on `address`, or on `bind` (whose port 0 means the port of `address`).
 
         `on_batch(neighbour, batch)` gets datagrams of one length as rows, in arrival order, in a
-        buffer that is reused after the call. Neither callback runs before this returns.
+        buffer that is reused after the call. No callback runs before this returns. `Beat` explains
+        `fastest` and `on_beat`.
         """
-        port = cls(address, neighbours, on_batch, on_drop, bind, max_datagram)
+        port = cls(address, neighbours, on_batch, on_drop, bind, max_datagram, fastest, on_beat)
         theirs = [neighbour.name for neighbour in port._neighbours.values()]
         try:
             await asyncio.gather(port._binding.resolve(), names.start_all(theirs))
@@ -100,7 +105,7 @@ class Port:
             neighbour.name.close()
         self._neighbours = {}
         self._binding.close()
-        self._shared.close()
+        self.beat.close()
 
     def _has_remote_neighbour(self) -> bool:
         return any(
@@ -146,7 +151,7 @@ class Port:
         overflows = quirks.overflows(sock)
         strangers = max(0, overflows - self._overflows.get(sock, 0))
         self._overflows[sock] = overflows
-        for _ in range(STRANGER_TURN_DATAGRAMS):
+        for _ in range(limits.STRANGER_TURN_DATAGRAMS):
             try:
                 data, ancillary, _flags, sender = sock.recvmsg(
                     self._max_datagram + 1, quirks.CONTROL_BYTES

@@ -6,6 +6,7 @@ import socket
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
+from rrnc_net import limits
 from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
 from rrnc_net.daemon.udp import names, quirks
@@ -15,8 +16,6 @@ from rrnc_net.daemon.udp.hosts import ANY_IPV4, ANY_IPV6, show, to_sockaddr
 from rrnc_net.daemon.udp.silence import Silence
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.model import Address
-
-SIDE_TURN_DATAGRAMS = 64
 
 OnDatagram = Callable[[bytes, Hashable], None]
 
@@ -123,7 +122,7 @@ class SideSocket:
                 log.warning("cannot reach a side socket", address=address, error=error.strerror)
 
     def _read(self, sock: socket.socket) -> None:
-        for _ in range(SIDE_TURN_DATAGRAMS):
+        for _ in range(limits.SIDE_TURN_DATAGRAMS):
             try:
                 size, ancillary, _flags, sender = sock.recvmsg_into(
                     [self._buffer], quirks.CONTROL_BYTES

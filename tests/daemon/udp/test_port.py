@@ -2,11 +2,12 @@ import asyncio
 import errno
 import socket
 import time
+from types import SimpleNamespace
 
 import pytest
 
 from rrnc_net import limits
-from rrnc_net.daemon.udp import batches, inbox, quirks
+from rrnc_net.daemon.udp import batches, beat, inbox, quirks
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.model import Address
 from tests.daemon.udp.rig import (
@@ -215,7 +216,7 @@ async def test_a_trickle_is_coalesced_and_an_idle_port_is_left_alone(rig, monkey
         return reads[-1]
 
     monkeypatch.setattr(batches, "receive", receive)
-    monkeypatch.setattr(inbox, "TRICKLE_GAP_SECONDS", 60)  # however loaded the machine is
+    monkeypatch.setattr(beat, "time", SimpleNamespace(perf_counter=float))  # however loaded
     address, peer, _, record = await with_peer(rig)
     sent = 0
     # A reader that was never paused would see each datagram alone.

@@ -1,0 +1,89 @@
+"""Reads a port's sockets on a beat while traffic trickles in, and on arrival otherwise.
+
+A paced link delivers a few datagrams at a time, and each wake-up costs far more than its datagrams.
+On a beat, a node handles all its links together, and its timers with them.
+"""
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import Protocol
+
+from rrnc_net import limits
+
+SHORTEST_SECONDS = 0.002
+LONGEST_SECONDS = 0.010
+# A trickle is this many wake-ups in a row, each for little, and within half a beat of the last.
+TRICKLE_WAKE_UPS = 4
+TRICKLE_BYTES = 64 * limits.KIB
+
+
+class Member(Protocol):
+    def take_turn(self) -> tuple[int, bool]:
+        """Read; return the bytes read, and whether that emptied the queue."""
+
+    def watch(self, watching: bool) -> None: ...
+
+
+class Beat:
+    """`capacity` is the bytes that a socket can queue.
+
+    `fastest` is the highest rate of the node's links, in bytes a second, if all are declared.
+    Otherwise the beat is short, since a sender that seeks its rate needs prompt reports.
+    """
+
+    def __init__(self, capacity: int, fastest: float | None, on_beat: Callable[[], None]) -> None:
+        # A turn that finds more than this ends the beat, well before the queue could overflow.
+        self.most_bytes = min(capacity // 4, limits.READ_BYTES // 2)
+        # At 1 Gbit/s, a queue capped at 208 KiB takes 1.6 ms to fill.
+        self.seconds = SHORTEST_SECONDS if capacity >= limits.MIB else SHORTEST_SECONDS / 2
+        if fastest:
+            self.seconds = min(max(self.seconds, self.most_bytes / 2 / fastest), LONGEST_SECONDS)
+        self._on_beat = on_beat
+        self._loop = asyncio.get_running_loop()
+        self._members: list[Member] = []
+        self._timer: asyncio.TimerHandle | None = None
+        self._woken_at = 0.0
+        self._small_wake_ups = 0
+
+    @property
+    def running(self) -> bool:
+        return self._timer is not None
+
+    def join(self, member: Member) -> None:
+        self._members.append(member)
+        member.watch(not self.running)
+
+    def leave(self, member: Member) -> None:
+        self._members.remove(member)
+
+    def wake_up(self, member: Member) -> None:
+        gap = time.perf_counter() - self._woken_at
+        spent, drained = member.take_turn()
+        self._woken_at = time.perf_counter()
+        small = drained and 0 < spent < min(TRICKLE_BYTES, self.most_bytes)
+        self._small_wake_ups = self._small_wake_ups + 1 if small and 2 * gap < self.seconds else 0
+        if self._small_wake_ups >= TRICKLE_WAKE_UPS and not self.running and self._members:
+            self._set(running=True)
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+
+    def _strike(self) -> None:
+        trickles = False
+        try:
+            turns = [member.take_turn() for member in list(self._members)]
+            calm = all(drained and spent <= self.most_bytes for spent, drained in turns)
+            trickles = calm and any(spent for spent, _ in turns)
+        finally:
+            self._set(running=trickles and bool(self._members))
+            self._on_beat()
+
+    def _set(self, running: bool) -> None:
+        if running != self.running:
+            for member in self._members:
+                member.watch(not running)
+        self._timer, self._small_wake_ups = None, 0
+        if running:
+            self._timer = self._loop.call_later(self.seconds, self._strike)
