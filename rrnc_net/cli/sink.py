@@ -39,7 +39,7 @@ Examples:
 @click.option(
     "--once",
     is_flag=True,
-    help="Exit after one run of the source. Only a --timeout that you give limits the wait for it.",
+    help="Exit after one run of the source. Without --timeout, wait for it without end.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace existing files that differ.")
 @click.option("--compare-plain", is_flag=True, hidden=True)  # for the demos
@@ -59,6 +59,8 @@ def command(
 
     A file gets its name only when all of it is verified and on disk.
     """
+    if not out:  # as from an unset shell variable
+        raise click.UsageError("--out is empty; write . for the current folder")
     if as_json and out == "-":
         raise click.UsageError("--json and --out - cannot both have standard output")
     settings = Settings.load(**common, stream=1 if out == "-" else None)

@@ -77,6 +77,8 @@ def command(
         raise click.UsageError("give either PATH... to send, or --watch DIR")
     if "-" in paths and len(paths) > 1:
         raise click.UsageError("standard input (-) cannot be sent together with other paths")
+    if watch == "":  # as from an unset shell variable
+        raise click.UsageError("--watch is empty; write . for the current folder")
     if watch_state is not None and watch is None:
         raise click.UsageError("--watch-state needs --watch")
     is_stream = paths == ("-",)

@@ -1,11 +1,8 @@
 """Warns of a wrong set-up as soon as it shows: a relay or an idle sink never times out."""
 
-import structlog
-
+from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
 from rrnc_net.protocol.links import Links
-
-log = structlog.get_logger()
 
 _REPEAT_SECONDS = 60
 

@@ -1,0 +1,44 @@
+"""docs/commands.md against the commands themselves."""
+
+import ast
+import re
+from pathlib import Path
+
+import click
+import pytest
+
+import rrnc_net
+from rrnc_net.cli.main import rrnc
+
+PAGE = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
+SECTIONS = dict(section.split("\n", 1) for section in PAGE.split("\n## ")[1:])
+CONTEXT = click.Context(rrnc)
+
+
+def first_column(section):
+    return re.findall(r"^\| `([^`]+)`", section, re.MULTILINE)
+
+
+@pytest.mark.parametrize("name", rrnc.list_commands(CONTEXT))
+def test_the_page_has_the_flags_that_help_shows(name):
+    sections = [body for title, body in SECTIONS.items() if re.search(f"`(rrnc )?{name}`", title)]
+    cells = " ".join(cell for body in sections for cell in first_column(body))
+    options = rrnc.get_command(CONTEXT, name).params
+    shown = [option for option in options if isinstance(option, click.Option) and not option.hidden]
+    assert sections
+    assert sorted(re.findall(r"(?<!\S)-[\w-]+", cells)) == sorted(
+        flag for option in shown for flag in option.opts
+    )
+    assert all(option.help for option in shown)
+
+
+def test_the_messages_are_real():
+    strings = "\n".join(
+        node.value
+        for path in Path(rrnc_net.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    )
+    messages = first_column(SECTIONS["Common messages"])
+    assert messages
+    assert [message for message in messages if message not in strings] == []

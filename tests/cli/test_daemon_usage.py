@@ -1,0 +1,71 @@
+"""Mistakes on the daemons' command lines: exit status 2, and a message that names the cause."""
+
+import os
+import shlex
+
+import pytest
+import structlog
+from click.testing import CliRunner
+
+from rrnc_net.cli.main import rrnc
+from rrnc_net.daemon.keyfile import write_key
+from rrnc_net.network import shapes
+from rrnc_net.network.render import render_network
+
+SOURCE = "source net.toml --node source"
+SINK = "sink net.toml --node sink1"
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "net.toml").write_text(render_network(shapes.layered([1], sinks=2)))
+    (tmp_path / "file").write_text("content")
+    os.mkfifo("pipe")
+    write_key("key")
+    yield
+    structlog.reset_defaults()
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("relay net.toml", "--node"),
+        ("relay missing.toml --node r1", "missing.toml"),
+        ("relay net.toml --node r7", "relays in the file: r1"),
+        ("relay net.toml --node sink1", "sink1 is a sink, not a relay"),
+        ("relay net.toml --node r1 --attack polute", "pollute"),
+        ("relay net.toml --node r1 --bind 'a b'", "neither a host name nor"),
+        ("relay net.toml --node r1 --metrics 9464", "--metrics"),
+        ("relay net.toml --node r1 --log-level loud", "--log-level"),
+        (f"{SOURCE} --key key", "give either PATH"),
+        (f"{SOURCE} --key key file --watch .", "give either PATH"),
+        (f"{SOURCE} --key key file -", "standard input (-) cannot be sent together"),
+        (f"{SOURCE} --key key file --watch-state state", "needs --watch"),
+        (f"{SOURCE} --key key file --name other", "--name is for standard input"),
+        (f"{SOURCE} --key key --watch missing", "cannot watch missing"),
+        (f"{SOURCE} --key key missing", "missing"),
+        (f"{SOURCE} --key key --watch ''", "--watch is empty"),
+        (f"{SOURCE} --key key ''", "cannot"),
+        (f"{SOURCE} --key key pipe", "standard input"),
+        (f"{SOURCE} --key key file --timeout 0", "seconds above 0"),
+        (f"{SOURCE} --key key file --timeout nan", "seconds above 0"),
+        (f"{SOURCE} --key key file --timeout 5s", "seconds above 0"),
+        (f"{SOURCE} --key missing file", "missing"),
+        (f"{SOURCE} --key file file", "not an rrnc key"),
+        (f"{SOURCE} --key sink1=key file", "add --key sink2=FILE"),
+        (f"{SOURCE} --key sink3=key file", "sinks in the file"),
+        (f"{SOURCE} --key key --key key file", "given twice"),
+        ("source net.toml --node r1 --key key file", "r1 is a relay, not a source"),
+        (f"{SINK} --key key", "--out"),
+        (f"{SINK} --key key --out - --json", "cannot both have standard output"),
+        (f"{SINK} --key key --out file", "cannot use file as the output folder"),
+        (f"{SINK} --key key --out ''", "--out"),
+        ("sink net.toml --node source --key key --out inbox", "source is a source, not a sink"),
+    ],
+)
+def test_wrong_usage(line, cause):
+    result = CliRunner().invoke(rrnc, shlex.split(line))
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert cause in result.stderr
+    assert not os.path.exists("inbox")
