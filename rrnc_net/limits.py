@@ -43,6 +43,7 @@ UNTAKEN_NEWS = 65536  # deliveries that a program has not iterated over, before 
 
 # Generations and stages
 ERROR_RANK_GENERATIONS = 4  # past an error rank of 4 x generation_size, dirty packets are discarded
+LEAST_ERROR_RANK = 64  # the cap for small generations, whose stages may have 64 packets
 STAGE_GENERATIONS = 5  # a stage has at most 5 x generation_size packets, or 64 if that is more
 STAGES = 65535  # of one generation; the header has two bytes for it
 WINDOW_BYTES = 16 * MIB  # in flight; 1 Gbit/s for 130 ms

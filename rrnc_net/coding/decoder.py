@@ -18,9 +18,13 @@ from rrnc_net.coding.mixing import independent_rows
 from rrnc_net.field import Matrix, matmul, row_reduce
 
 
+def max_error_rank(b: int) -> int:
+    return max(limits.LEAST_ERROR_RANK, limits.ERROR_RANK_GENERATIONS * b)
+
+
 def max_points(b: int, n: int) -> int:
     """The most hash points that a generation can use."""
-    return points_for(limits.ERROR_RANK_GENERATIONS * b, n)
+    return points_for(max_error_rank(b), n)
 
 
 def decode_plainly(Y: Matrix, b: int) -> Matrix | None:
@@ -132,7 +136,7 @@ class Decoder:
 
     def _prune(self) -> None:
         """Bound the pool: drop dependent rows, then the dirty rows of the worst neighbours."""
-        most = (1 + limits.ERROR_RANK_GENERATIONS) * self._b
+        most = self._b + max_error_rank(self._b)
         if len(self.Y) <= most:
             return
         self._keep(independent_rows(self.Y))

@@ -98,6 +98,8 @@ class Outlet:
         batches = []
         paced_until = NEVER
         self._give_up_expired(now)
+        if now >= self._probe_at and self._probes >= _SILENT_PROBES:
+            self._notice_silence(now)
         while (job := self.queue.peek(now)) and self._may_send():
             allowed = self.pacer.allowance(now, job.supply.frame)
             if not allowed:
@@ -167,10 +169,13 @@ class Outlet:
             burst = self._bursts.popleft()
             self.pacer.in_flight -= burst.count * burst.job.supply.frame
 
+    def _notice_silence(self, now: float) -> None:
+        """A hold ends with the neighbour that asked for it, which may have been restarted."""
+        if now - self._asked_at > _SILENT_AFTER:
+            self.responsive = self.held = False
+
     def _probe(self, now: float) -> Matrix:
         self._asked_at = min(self._asked_at, now)
-        if self._probes >= _SILENT_PROBES and now - self._asked_at > _SILENT_AFTER:
-            self.responsive = self.held = False
         self._probes += 1
         self._probe_at = now + self._probe_wait()
         self._last_probe = self._next, now

@@ -2,7 +2,8 @@
 
 - It admits each upstream's quota of a group, and waits briefly for the other upstreams.
 - It then sends random combinations of them all: on each link its quota, but never more packets
-  than it holds. An upstream that is late keeps its part of those quotas.
+  than it holds. An upstream that is late or silent keeps its part of those quotas, or junk that
+  came first could use them up.
 - Short packets are treated alike in both directions, but sent only up to their rank.
 - It never mixes two groups, and sends nothing unless it has received something.
 """
@@ -42,7 +43,7 @@ class Relay:
         deadlines: list[float] = []
         for admission, waiting in zip(self._admissions, self._waitings, strict=True):
             for arrivals in waiting.ripe(now):
-                self._recombine(now, arrivals)
+                self._recombine(arrivals)
             admission.sweep(now)
             deadlines += admission.deadline, waiting.deadline
         batches: Batches = []
@@ -56,9 +57,9 @@ class Relay:
         kind = packets.group.kind
         arrivals = self._admissions[kind].admit(now, neighbour, packets)
         if self._waitings[kind].arrived(now, neighbour, arrivals):
-            self._recombine(now, arrivals)
+            self._recombine(arrivals)
 
-    def _recombine(self, now: float, arrivals: Arrivals) -> None:
+    def _recombine(self, arrivals: Arrivals) -> None:
         if not arrivals.fresh:
             return
         supply, links = arrivals.supply, self.links
@@ -68,7 +69,7 @@ class Relay:
         for _, rows in arrivals.take_fresh():
             supply.mixer.add(rows)
         held = sum(arrivals.admitted.values())
-        expected = held + self._waitings[group.kind].outstanding(now, arrivals)
+        expected = sum((arrivals.quotas | arrivals.promised).values())
         supply.complete = held == sum(arrivals.quotas.values())
         is_long = group.kind == Kind.LONG
         worth = held if is_long else supply.mixer.rank()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rrnc_net.coding import short
-from rrnc_net.coding.decoder import Decoder, decode_plainly, max_points
+from rrnc_net.coding.decoder import Decoder, decode_plainly, max_error_rank, max_points
 from rrnc_net.coding.hashing import capacity, hash_rows, points_for
 from rrnc_net.coding.mixing import Encoder, Recoder, independent_rows, random_matrix
 from rrnc_net.field import matmul
@@ -117,7 +117,7 @@ def test_a_flood_is_discarded_and_the_other_neighbours_dirty_packets_are_kept():
     give_points(decoder, W, max_points(b, n), entropy)
     decoder.add_packets(matmul(random_matrix(entropy, 6, b + 2), X), "mixed")
     for _ in range(10):
-        decoder.add_packets(errors("random", 5 * b, b, n, entropy), "flooder")
+        decoder.add_packets(errors("random", b + max_error_rank(b), b, n, entropy), "flooder")
         assert decoder.decode() is None
         assert len(decoder.Y) == 6
     decoder.add_packets(matmul(random_matrix(entropy, 5, b + 2), X), "mixed")
