@@ -52,7 +52,7 @@ async def _draw(label: str, size: int | None, position: Callable[[], int], stats
         progress.DownloadColumn(),
         progress.TransferSpeedColumn(),
         progress.TimeRemainingColumn(),
-        console=Console(stderr=True),
+        console=Console(stderr=True, soft_wrap=True),
         auto_refresh=False,
         transient=True,
         redirect_stdout=False,

@@ -3,7 +3,7 @@
 import asyncio
 import signal
 import sys
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any, NoReturn
 
@@ -13,6 +13,7 @@ import uvloop
 from rrnc_net import field
 from rrnc_net.cli.options import Settings
 from rrnc_net.daemon.base import Daemon
+from rrnc_net.daemon.loglimit import LogLimiter
 
 log = structlog.get_logger()
 
@@ -23,11 +24,10 @@ def run(main: Coroutine[Any, Any, bool], *, stopping_is_success: bool) -> NoRetu
     """Exit with 0 if `main` returns True. SIGTERM and Ctrl-C cancel it, and it may still return."""
 
     async def until_signal() -> bool:
-        task = asyncio.create_task(main)
+        loop, task = asyncio.get_running_loop(), asyncio.create_task(main)
+        loop.set_exception_handler(_seldom_handler())
         for number in signal.SIGINT, signal.SIGTERM:
-            asyncio.get_running_loop().add_signal_handler(
-                number, lambda: task.cancelling() or task.cancel()
-            )
+            loop.add_signal_handler(number, lambda: task.cancelling() or task.cancel())
         try:
             return await task
         except asyncio.CancelledError:
@@ -41,6 +41,17 @@ def run(main: Coroutine[Any, Any, bool], *, stopping_is_success: bool) -> NoRetu
     for number in signal.SIGINT, signal.SIGTERM:  # one more must not change the exit status
         signal.signal(number, signal.SIG_IGN)
     sys.exit(0 if succeeded else 1)
+
+
+def _seldom_handler() -> Callable[[asyncio.AbstractEventLoop, dict[str, Any]], None]:
+    """A socket's callback that raises is called again at once; its tracebacks would fill a disk."""
+    limiter = LogLimiter(60)
+
+    def handle(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        if limiter.allow(type(context.get("exception"))):
+            loop.default_exception_handler(context)
+
+    return handle
 
 
 @asynccontextmanager

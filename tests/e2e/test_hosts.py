@@ -1,0 +1,118 @@
+"""Each node on a host of its own, with real loss, shaping and MTUs."""
+
+from itertools import permutations
+
+import pytest
+
+from rrnc_net.network.model import Address
+from tests.e2e.helpers import (
+    LONG,
+    SHARED,
+    SIDE,
+    SLOW,
+    Resolver,
+    assert_delivered,
+    random_file,
+    under_way,
+)
+from tests.support.processes import PORT
+
+
+def wire(cluster, **properties):
+    """Lay the network's links, and a clean one for the side socket if that has none."""
+    pairs = [(link.sender, link.receiver) for link in cluster.network.links]
+    for pair in pairs:
+        cluster.hosts.link(*pair, **properties)
+    if cluster.network.model == SIDE and ("source", "sink") not in pairs:
+        cluster.hosts.link("source", "sink")
+
+
+def transfer(cluster, path):
+    sink, source = cluster.sink("--once"), cluster.source(path)
+    assert_delivered(cluster, path, source, sink)
+    return source, sink
+
+
+@pytest.mark.parametrize(("model", "declared"), [(SHARED, 20_000_000), (SIDE, None)])
+def test_a_shaped_chain_that_loses_a_tenth_on_each_hop(deploy, model, declared):
+    cluster = deploy([1, 1], model, namespaces=True, rate=declared)
+    wire(cluster, rate=20e6, loss=0.1)
+    cluster.relays()
+    source, _ = transfer(cluster, random_file(cluster, LONG))
+    assert source.summary["links"]["r1"]["lost_packets"] > 100
+
+
+def test_lossy_parallel_paths_with_a_polluting_relay(deploy, model):
+    cluster = deploy([3], model, namespaces=True, rate=10_000_000)
+    wire(cluster, rate=10e6, loss=0.03)
+    for relay in [
+        cluster.relay("--attack", "pollute"),
+        *(cluster.relay(node=n) for n in ("r2", "r3")),
+    ]:
+        relay.up()
+    _, sink = transfer(cluster, random_file(cluster, LONG))
+    assert [line["neighbour"] for line in sink.lines("polluted packets")] == ["r1"]
+
+
+def test_a_path_mtu_below_the_configured_one(deploy):
+    cluster = deploy([1], SHARED, namespaces=True)
+    wire(cluster, mtu=1000)
+    cluster.relay()
+    source, _ = transfer(cluster, random_file(cluster))
+    assert "lower `mtu`" in source.logged("the path is too narrow")["event"]
+
+
+def test_a_path_that_silently_drops_long_packets_ends_in_a_message_that_names_mtu(deploy, model):
+    cluster = deploy([], model, namespaces=True)
+    wire(cluster)
+    cluster.hosts.set_loss("source", "sink", 0)
+    device = cluster.hosts.device("source")
+    cluster.hosts.nft("sink", f"add rule inet loss {device} meta length > 1300 drop")
+    cluster.sink().up()
+    assert "mtu = 1500" in cluster.source(random_file(cluster), "--timeout", "3").failure()
+
+
+def test_gso_fails_in_mid_transfer(deploy):
+    cluster = deploy([], SIDE, namespaces=True, rate=4 * SLOW)
+    wire(cluster)
+    path, hosts = random_file(cluster, 4 * LONG), cluster.hosts
+    sink, source = cluster.sink("--once"), cluster.source(path)
+    under_way(sink, cluster.out)
+    assert not source.lines("GSO failed")
+    hosts.ip("source", f"link set {hosts.device('sink')} mtu 1000")  # GSO cannot fragment
+    assert_delivered(cluster, path, source, sink)
+    assert len(source.lines("GSO failed")) == 1
+
+
+def test_hosts_without_ipv6_use_a_names_other_address(deploy):
+    cluster = deploy([], SIDE, namespaces=True)
+    hosts, dns, path = cluster.hosts, Resolver(cluster.folder), random_file(cluster)
+    for host in "source", "sink":
+        hosts.sysctl(host, "net.ipv6.conf.all.disable_ipv6", 1)
+    wire(cluster)
+    dns.publish({"sink.test": ["2001:db8::2", hosts.address("sink")]})
+    cluster.network = cluster.network.with_addresses(
+        {"sink": Address("sink.test", PORT)}, {"sink": Address("sink.test", PORT + 1)}
+    )
+    sink = cluster.sink("--once", prelude=dns.prelude)
+    assert_delivered(cluster, path, cluster.source(path, prelude=dns.prelude), sink)
+
+
+def test_hosts_whose_routes_prefer_another_of_their_addresses(deploy):
+    cluster = deploy([1], SIDE, namespaces=True)
+    wire(cluster)
+    hosts, path, everywhere = cluster.hosts, random_file(cluster), ("--bind", "0.0.0.0")
+    for number, (here, there) in enumerate(permutations(cluster.network.nodes, 2), 1):
+        device, other = hosts.device(there), f"10.78.0.{number}"
+        hosts.ip(
+            here,
+            f"address add {other}/32 dev {device}",
+            f"route replace {hosts.address(there)} dev {device} src {other}",
+        )
+        hosts.ip(
+            there, f"route add {other} via {hosts.address(here)} dev {hosts.device(here)} onlink"
+        )
+    relay, sink = cluster.relay(*everywhere), cluster.sink("--once", *everywhere)
+    source = cluster.source(path, *everywhere)
+    assert_delivered(cluster, path, source, sink)
+    assert not any(node.lines("ignoring a sender") for node in (source, relay, sink))
