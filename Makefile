@@ -59,7 +59,7 @@ clean:
 define install
 	@echo "Installing into .venv and compiling the C extensions. This can take a minute or two."
 	@rm -f rrnc_net/*/*.so .venv/installed .venv/installed-dev
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '$(1)'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -e '$(1)'
 	@if ls rrnc_net/field/_native*.so >/dev/null 2>&1; then touch $(2); else { \
 		echo "The C extensions did not compile, so coding will run on NumPy, very slowly."; \
 		echo "They need a C compiler and Python's headers (on Debian: gcc and python3-dev)."; \

@@ -29,6 +29,14 @@ def offline_pip(wheelhouse):
     return {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": str(wheelhouse.path), "PIP_COMPILE": "0"}
 
 
+def quick_compiler(folder):
+    """For tests of something else than the kernels, whose optimisation takes most of a build."""
+    script = folder / "quick-cc"
+    script.write_text('#!/bin/sh\nexec cc "$@" -O0 -Dalways_inline=unused\n')
+    script.chmod(0o755)
+    return script
+
+
 def run(*command, cwd=None, check=True, **variables):
     done = subprocess.run(
         command,
