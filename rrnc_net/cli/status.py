@@ -17,7 +17,7 @@ from rrnc_net.errors import RrncError
 from rrnc_net.network.model import Address
 from rrnc_net.network.rates import show_rate
 
-_PATIENCE = 5.0
+_PATIENCE = 10.0
 _LONGEST_INTERVAL = 3600.0
 _LONGEST_UPTIME = 10**10  # a timedelta holds no more than some thousand times this
 _SHOWN_DROPS = 20

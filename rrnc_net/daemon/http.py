@@ -108,12 +108,14 @@ class _Server:
             async with asyncio.timeout(limits.HTTP_CLIENT_SECONDS):
                 head = b""
                 while b"\n\n" not in head.replace(b"\r", b""):
+                    if head:
+                        await asyncio.sleep(_ACCEPT_PAUSE)  # so that a trickle costs little
                     room = limits.HTTP_REQUEST_BYTES - len(head)
                     if not (room and (more := await self._loop.sock_recv(client, room))):
                         return
                     head += more
-                    await asyncio.sleep(_ACCEPT_PAUSE)  # so that a trickle costs little
                 await self._loop.sock_sendall(client, await self._answer(head))
+                client.shutdown(socket.SHUT_WR)  # now: on a busy daemon, each turn takes a while
 
     async def _answer(self, head: bytes) -> bytes:
         match head.partition(b"\n")[0].decode("latin-1").split():

@@ -95,7 +95,8 @@ async def serve(daemon: Daemon[Any], address: Address) -> AsyncIterator[Address]
     async def metrics() -> Page:
         nonlocal scraped_at
         async with turn:
-            await asyncio.sleep(max(0.0, scraped_at + _SCRAPE_PAUSE - time.monotonic()))
+            if (pause := scraped_at + _SCRAPE_PAUSE - time.monotonic()) > 0:
+                await asyncio.sleep(pause)
             try:
                 return Page(generate_latest(registry), content_type=_TEXT_FORMAT)
             finally:
