@@ -9,7 +9,7 @@ from rich.filesize import decimal
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn
 from rich.text import Text
 
-from rrnc_net.cli.demo.scenario import LINK_RATE, MALICIOUS, Glimpse, Result, Scenario
+from rrnc_net.cli.demo.scenario import LINK_RATE, MALICIOUS, WIDTH, Glimpse, Result, Scenario
 from rrnc_net.network.model import Model
 from rrnc_net.network.rates import show_rate
 from rrnc_net.network.wording import printable
@@ -109,6 +109,8 @@ def _measurements(result: Result) -> Iterator[tuple[str, str]]:
     rank = result.error_rank / generations
     yield "error rank", f"{result.error_rank:,} corrected, {rank:.1f} a generation"
     yield "stages", f"{result.stages:,}, {result.stages / generations:.2f} a generation"
-    yield "goodput", f"{result.mbit_per_second:g} Mbit/s, for {result.seconds:.1f} s"
+    goodput = f"{result.mbit_per_second:g} Mbit/s for {result.seconds:.1f} s"
+    honest = (WIDTH - (result.attack is not None)) * LINK_RATE
+    yield "goodput", f"{goodput}; the honest paths carry {show_rate(honest)}"
     wrong = f"{result.plain_generations_wrong:,} of {generations:,} generations wrong"
     yield "plain RLNC", f"{wrong}, from the same packets"

@@ -22,6 +22,7 @@ from rrnc_net.network.model import Address, Model
 from rrnc_net.network.render import render_network
 from rrnc_net.network.wording import printable
 
+WIDTH = 3  # relays in each of the two layers
 MALICIOUS = "r1"
 LINK_RATE = 50_000_000  # bit/s
 
@@ -79,7 +80,9 @@ class Scenario:
         net, key, inbox = (machine.folder / name for name in ("net.toml", "sink.key", "inbox"))
         file = self.file.absolute() if self.file else self._generate(machine.folder / "random.bin")
         sent = _sha256(file)
-        network = loopback.on_loopback(shapes.layered([3, 3], model=self.model, rate=LINK_RATE))
+        network = loopback.on_loopback(
+            shapes.layered([WIDTH] * 2, model=self.model, rate=LINK_RATE)
+        )
         (metrics,) = loopback.free_addresses(1, socket.SOCK_STREAM)
         net.write_text(render_network(network))
         write_key(key)
