@@ -15,6 +15,7 @@ from benchmarks.harness.processes import NoResult, Workspace
 from benchmarks.harness.report import Cell
 from benchmarks.harness.rig import Rig, on_loopback
 from benchmarks.harness.stream import Stream, endless
+from rrnc_net.daemon.udp.drops import Drop
 from rrnc_net.network.model import Network
 from rrnc_net.network.shapes import from_links
 from rrnc_net.protocol import wire
@@ -51,6 +52,7 @@ def measure(kind: str, victim: str, settings: Settings) -> Cells:
     if not (arrived := counts["received_packets"]):
         raise NoResult("the flood did not arrive")
     seconds = ended - began
+    counts.pop(f"dropped {Drop.RECEIVE_BUFFER_FULL}", None)  # those did not arrive
     drops = {name: count for name, count in counts.items() if name.startswith("dropped")}
     fate = f", {max(drops.values()):,.0f} {max(drops, key=drops.__getitem__)}" if drops else ""
     line_rate = lines / max(1.0, seconds)

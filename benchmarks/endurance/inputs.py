@@ -76,11 +76,11 @@ def long_stream(settings: Settings) -> Cells:
 
 def trickle(settings: Settings) -> Cells:
     with _one_relay(settings) as rig:
-        # The last block is not timed, because the end of the input could hurry it.
-        data = blocks((settings.drips + 1) * _DRIP_BYTES, _DRIP_BYTES)
+        # Not timed: the first block waits for the handshake, and the end could hurry the last.
+        data = blocks((settings.drips + 2) * _DRIP_BYTES, _DRIP_BYTES)
         stream = Stream(rig, data, _DRIP_INTERVAL)
         stream.finish(START_SECONDS + settings.drips * _DRIP_INTERVAL)
-    delays = [1000 * (stream.arrival_of(end) - written) for written, end in stream.writes[:-1]]
+    delays = [1000 * (stream.arrival_of(end) - written) for written, end in stream.writes[1:-1]]
     text = (
         f"{len(delays)} writes: median {statistics.median(delays):.0f}, most {max(delays):.0f} ms"
     )

@@ -1,6 +1,7 @@
 """Prints results as they come, and merges them into the stored ones and the performance page."""
 
 import datetime
+import importlib.util
 import json
 import os
 import platform
@@ -67,7 +68,7 @@ class Report:
     def add(self, table: Table, row: str, label: str, cells: Mapping[str, Cell | str]) -> None:
         """Set these columns of the line `label`, which the row named `row` measures."""
         line = {name: Cell(cell) if isinstance(cell, str) else cell for name, cell in cells.items()}
-        shown = (f"{name}: {line[name]}" for name in sorted(line, key=table.columns.index))
+        shown = (f"{name}: {line[name]}" for name in table.columns if str(line.get(name, "")))
         print(f"[{row}] {label} | {' | '.join(shown)}", flush=True)
         if self._root is None:
             return
@@ -85,10 +86,14 @@ class Report:
         return absent(error)
 
     def draw(self) -> None:
-        if self._root and self._plot:
-            path = self._root / f"docs/img/{self._name}.png"
-            path.parent.mkdir(parents=True, exist_ok=True)
-            self._plot({table.name: self._lines(table) for table in self._tables}, path)
+        if not (self._root and self._plot):
+            return
+        if not importlib.util.find_spec("matplotlib"):
+            print("The plot is left out: matplotlib is not installed")
+            return
+        path = self._root / f"docs/img/{self._name}.png"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._plot({table.name: self._lines(table) for table in self._tables}, path)
 
     @property
     def _store(self) -> Path:

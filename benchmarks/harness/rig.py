@@ -43,7 +43,7 @@ def wait_up(daemon: Process) -> float:
 
 
 class Rig:
-    """Without `hosts`, the nodes run on this one. With `metrics`, all but the source serve them."""
+    """Without `hosts`, the nodes run on this one. `metrics` is for `link_counts`."""
 
     def __init__(
         self,

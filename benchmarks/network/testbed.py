@@ -24,7 +24,7 @@ class Run:
 
     @property
     def timeout(self) -> float:
-        return 3 * self.seconds + 15
+        return 3 * self.seconds + 30
 
 
 @dataclass(frozen=True)

@@ -29,9 +29,10 @@ Task = tuple[Callable[[], bytes | None], bytes]  # a decoding, and what it must 
 
 def steps() -> dict[str, Step]:
     rng = random.Random(0)
+    makers: dict[str, Callable[[random.Random], Task]]
     makers = {"clean": partial(_ours, 0), "dirty": partial(_ours, DIRTY_RANK)}
     if importlib.util.find_spec("raptorq"):
-        makers["raptorq"] = partial(_raptorq)
+        makers["raptorq"] = _raptorq
     return {
         name: _step(name, [make(rng) for _ in range(_GENERATIONS)]) for name, make in makers.items()
     }

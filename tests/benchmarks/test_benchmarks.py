@@ -1,0 +1,70 @@
+"""Each benchmark still runs, at a size that measures nothing, and leaves nothing behind."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+from benchmarks.harness.data import make_sample
+from benchmarks.harness.processes import ROOT, NoResult
+from benchmarks.harness.report import PAGE, Cell, Report, Table
+from tests.support import netns
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks read /proc")
+
+RUNS = {
+    "network": ("undeclared --model shared-secret --seconds 0.1 --write", r"secret: [0-9.]+ \("),
+    "speed": ("decode relay --repeats 1 --size 1 --quic-size 1", r"one relay \| rrnc: [0-9.]+ MB"),
+    "endurance": ("invented-sink --datagrams 300", r"[1-9]\d* dropped invented-stage"),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_tiny_run_gives_a_figure(name, tmp_path):
+    if name == "network" and (reason := netns.available()):
+        pytest.skip(reason)
+    arguments, figure = RUNS[name]
+    scratch = tmp_path / "scratch"
+    scratch.mkdir()
+    result = subprocess.run(
+        [sys.executable, "-m", f"benchmarks.{name}", *arguments.split(), "--root", tmp_path],
+        cwd=ROOT,
+        env=os.environ | {"TMPDIR": str(scratch), "OPENBLAS_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert re.search(figure, result.stdout)
+    for written in PAGE, f"docs/img/{name}.png":
+        assert (tmp_path / written).exists() == ("--write" in arguments)
+    assert not list(scratch.iterdir())
+
+
+def test_later_runs_merge_into_the_page_between_its_markers(tmp_path):
+    page = tmp_path / PAGE
+    page.parent.mkdir()
+    page.write_text("before\n<!-- begin demo: t -->\nstale\n<!-- end demo: t -->\nafter\n")
+    table = Table("t", ["line", "x", "y"])
+    for row, cells in (
+        ("second", {"x": "old", "y": "kept"}),
+        ("first", {"y": Cell("3", met=False)}),
+        ("second", {"x": "new"}),
+    ):
+        Report("demo", [table], ["first", "second"], "", tmp_path).add(table, row, row, cells)
+    text = page.read_text()
+    assert "| first |  | 3 **missed** |\n| second | new | kept |\n" in text
+    assert text.startswith("before\n") and text.endswith("after\n") and "stale" not in text
+
+
+def test_one_wrong_bit_is_no_result(tmp_path):
+    sample = make_sample(tmp_path / "sample", 3000)
+    content = sample.path.read_bytes()
+    copy = tmp_path / "copy"
+    copy.write_bytes(content)
+    sample.check(copy)
+    copy.write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
+    with pytest.raises(NoResult, match="WRONG BYTES"):
+        sample.check(copy)
