@@ -49,7 +49,7 @@ class Driver(Generic[M]):
             bind=bind,
             max_datagram=HEADER_BYTES + network.row_bytes,
             fastest=max(filter(None, rates)) / 8 if all(rates) else None,
-            on_beat=self.wake,
+            on_beat=self.poll,
         )
         try:
             self.machine = build(self._port.receive_buffer_bytes)
@@ -77,7 +77,9 @@ class Driver(Generic[M]):
             self.wake()
 
     def poll(self) -> None:
-        self._soon = None
+        if self._soon:
+            self._soon.cancel()
+            self._soon = None
         if self._port is None:
             return
         try:

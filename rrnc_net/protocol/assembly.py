@@ -25,7 +25,7 @@ from rrnc_net.protocol.waiting import Waiting
 from rrnc_net.protocol.window import window_generations
 from rrnc_net.protocol.wire import Kind, Packets, PeerError
 
-_STRAGGLING = 0.040  # after this, a stage is tried without its slowest link
+_STRAGGLING = 0.080  # after this, a stage is tried without its slowest link
 
 
 @dataclass(slots=True)

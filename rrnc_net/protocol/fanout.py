@@ -10,10 +10,10 @@ from math import ceil
 from rrnc_net.protocol.links import Links
 from rrnc_net.protocol.queue import Supply
 
-_LAG = 0.060  # how far a link may fall behind the best one
-_HOLD_SECONDS = 0.060  # of backlog, at which a relay asks an upstream to pause
+_LAG = 0.100  # how far a link may fall behind the best one
+_HOLD_SECONDS = 0.100  # of backlog, at which a relay asks an upstream to pause
 _HOLD_BYTES = 2 << 20
-_REFILL_SECONDS = 0.012  # of backlog beyond a burst, under which the source makes another stage
+_REFILL_SECONDS = 0.030  # of backlog, under which the source makes a stage; a daemon's slowest beat
 
 
 class Fanout:
@@ -72,7 +72,7 @@ class Fanout:
         if not live:  # only packets to send keep a link probing
             return any(outlet.drained for outlet in self._outlets.values())
         for outlet in live:
-            low = outlet.pacer.rate * (_REFILL_SECONDS + outlet.pacer.temper.quantum)
+            low = outlet.pacer.rate * _REFILL_SECONDS
             if not outlet.held and outlet.queue.backlog <= low:
                 return True
         return False

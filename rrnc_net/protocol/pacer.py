@@ -24,7 +24,7 @@ class Temper(NamedTuple):
 # A sender that has to find its rate needs a short queue and prompt reports.
 UNDECLARED = Temper(pace_gain=2.0, window_gain=1.5, slack=0.005, quantum=0.002, report_delay=0.002)
 # Under a declared ceiling no queue builds, so the window can be generous.
-DECLARED = Temper(pace_gain=4.0, window_gain=2.0, slack=0.050, quantum=0.005, report_delay=0.010)
+DECLARED = Temper(pace_gain=4.0, window_gain=2.0, slack=0.100, quantum=0.005, report_delay=0.010)
 # Within a host the only queue is the receiver's socket, and large batches cost the least CPU.
 LOCAL = Temper(pace_gain=100.0, window_gain=0.0, slack=1.0, quantum=0.020, report_delay=0.010)
 
@@ -37,7 +37,7 @@ _DRAINED_FRAMES = 4
 _ROUND = 0.020
 _ROUNDS_KEPT = 10
 _DRAIN_INTERVAL = 2.0
-_CATCH_UP = 0.020  # a late timer is made up for, to this extent
+_CATCH_UP = 0.035  # a late timer is made up for, to this extent
 
 
 class Pacer:

@@ -13,7 +13,7 @@ from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.wire import Kind
 
 _SILENCE = 0.5
-_SHORTEST_WAIT = 0.020
+_SHORTEST_WAIT = 0.035
 _LONGEST_WAIT = 0.400
 _LONGEST_SHORT_WAIT = 0.050
 _PAUSE_HALF_LIFE = 2.0

@@ -217,7 +217,7 @@ async def test_a_trickle_is_coalesced_and_an_idle_port_is_left_alone(rig, monkey
 
     monkeypatch.setattr(batches, "receive", receive)
     monkeypatch.setattr(beat, "time", SimpleNamespace(perf_counter=float))  # however loaded
-    address, peer, _, record = await with_peer(rig)
+    address, peer, port, record = await with_peer(rig)
     sent = 0
     # A reader that was never paused would see each datagram alone.
     while all(count < 5 for count, _ in record.shapes):
@@ -227,8 +227,9 @@ async def test_a_trickle_is_coalesced_and_an_idle_port_is_left_alone(rig, monkey
         await asyncio.sleep(0)
         await asyncio.sleep(0)
     await until(lambda: len(record.received["peer"]) == sent)
+    await until(lambda: not port.beat.running)
     reads.clear()
     await asyncio.sleep(0.02)
-    assert len(reads) <= 1  # the poll that finds nothing is the last
+    assert not reads
     peer.send(address, b"again")
     await until(lambda: record.received["peer"][-1] == b"again")
