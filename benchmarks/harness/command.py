@@ -1,6 +1,8 @@
 """The options and the ending that the three commands share."""
 
+import compileall
 import fnmatch
+import os
 import signal
 import sys
 from collections.abc import Callable, Collection
@@ -46,6 +48,7 @@ def benchmark(names: Collection[str]) -> Decorator:
         def command(write: bool, root: Path | None, **options: Any) -> None:
             for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
                 signal.signal(number, _interrupt)
+            _compile_package()
             function(root=(root or ROOT) if write else None, **options)
 
         return command
@@ -69,6 +72,12 @@ def conclude(report: Report) -> NoReturn:
     """Exit with 1 if a run of ours failed. A missed target is a result like any other."""
     report.draw()
     sys.exit(report.failed)
+
+
+def _compile_package() -> None:
+    """As an installer would, so that no start-up is timed with Python's compiler in it."""
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    compileall.compile_dir(ROOT / "rrnc_net", quiet=1)
 
 
 def _interrupt(*_: object) -> NoReturn:

@@ -39,7 +39,13 @@ def _chain(percent: int) -> Case:
     return Case(label, Layout("chain", loss=percent / 100), 100 - percent, with_peers=True)
 
 
-_PARALLEL, _MESH = Layout("parallel"), Layout("mesh")
+def _mesh(mbit: int, attack: str) -> Case:
+    label = f"3 x 3 mesh of {mbit} Mbit/s links, one relay {attack}s"
+    layout = Layout("mesh", declared_rate=int(mbit * MBIT))
+    return Case(label, layout, 2 * mbit, 0.7, 0.6, {"r1": attack})
+
+
+_PARALLEL = Layout("parallel")
 
 CASES = {
     **{f"chain-{percent}": _chain(percent) for percent in (0, 10, 20)},
@@ -56,8 +62,11 @@ CASES = {
         50,
         attacks={"r1": "pollute", "r2": "flood"},
     ),
-    "mesh-pollute": Case("3 x 3 mesh, one relay pollutes", _MESH, 100, 0.7, 0.6, {"r1": "pollute"}),
-    "mesh-flood": Case("3 x 3 mesh, one relay floods", _MESH, 100, 0.7, 0.6, {"r1": "flood"}),
+    "mesh-pollute": _mesh(50, "pollute"),
+    "mesh-flood": _mesh(50, "flood"),
+    # Eight daemons can be short of CPU at 50 Mbit/s; these show the protocol's share alone.
+    "mesh-slow-pollute": _mesh(20, "pollute"),
+    "mesh-slow-flood": _mesh(20, "flood"),
     "unequal": Case("3 paths of 80, 40 and 10 Mbit/s", Layout("unequal"), 130),
     "butterfly": Case("butterfly, to each of two sinks", Layout("butterfly"), 40, 0.8),
     "undeclared": Case(

@@ -31,12 +31,15 @@ class Run:
 class Layout:
     config: str
     rate: float | None = None  # of each link for which the file declares none
+    declared_rate: int | None = None  # of each link, in place of the file's
     loss: float = 0.0  # on each link, each way
     round_trip: float = 0.0  # of a chain from end to end, and of its side channel
     routed: bool = False  # each link's queue is in a router, and not in its sender
 
     def network(self, model: Model) -> Network:
         network = load_network(ROOT / "configs" / f"{self.config}.toml")
+        links = (replace(link, rate=self.declared_rate or link.rate) for link in network.links)
+        network = replace(network, links=tuple(links))
         if model is Model.SECRET_CHANNEL:
             return network
         nodes = {name: replace(node, side=None) for name, node in network.nodes.items()}
