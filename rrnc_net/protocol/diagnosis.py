@@ -1,5 +1,6 @@
 """Why a transfer made no progress, as well as one end can tell."""
 
+from rrnc_net.network.model import Model
 from rrnc_net.protocol.links import Links
 from rrnc_net.protocol.peer import Peer, Phase
 
@@ -11,10 +12,14 @@ _RECENT = 2.0
 def at_source(now: float, links: Links, peer: Peer, timeout: float) -> str:
     side = links.network.nodes[peer.name].side
     route = f"at {side}" if side else "through the relays"
-    if peer.phase is Phase.GREETING and peer.heard_at < peer.progress_at:
+    if peer.restarts > 1 and peer.restarted_at > peer.progress_at:
+        cause = f"it has restarted {peer.restarts} times; see its log"
+    elif peer.phase is Phase.GREETING and peer.heard_at < peer.progress_at:
         cause = f"no answer {route}; is it running, with the same key and network file?"
+        if not side:
+            cause += " If so, too many relays are down or malicious"
     elif now - peer.heard_at > min(_RECENT, timeout / 2):
-        cause = f"it stopped answering {route}"
+        cause = f"it stopped answering {route}" + _mtu_hint(links)
     else:
         cause = (
             "it answers, but too few clean packets reach it; relays are down or malicious, "
@@ -25,9 +30,8 @@ def at_source(now: float, links: Links, peer: Peer, timeout: float) -> str:
 
 
 def at_sink(links: Links, timeout: float, source_heard: bool, packets_arrive: bool) -> str:
-    polluted = [name for name, link in links.stats.links.items() if link.polluted_packets]
     if not source_heard:
-        cause = "the source has gone silent"
+        cause = "the source has gone silent" + _mtu_hint(links)
     elif not packets_arrive:
         cause = (
             "no coded packets arrive; relays are down or drop them, "
@@ -35,7 +39,12 @@ def at_sink(links: Links, timeout: float, source_heard: bool, packets_arrive: bo
         )
     else:
         cause = "too few clean packets arrive to outweigh the polluted and the lost"
-    return _explain(timeout, links, cause, [f"polluted by {_few(polluted)}"] if polluted else [])
+    return _explain(timeout, links, cause, _polluters(links))
+
+
+def source_gave_up(links: Links, reason: str) -> str:
+    """The source usually times out first, but only the sink knows of pollution."""
+    return f"the source gave up: {reason}" + "".join(f" ({clue})" for clue in _polluters(links))
 
 
 def before_any_offer(links: Links, timeout: float) -> str:
@@ -43,7 +52,24 @@ def before_any_offer(links: Links, timeout: float) -> str:
     cause = "no transfer was offered; the source is not running, or nothing of it gets through"
     if stats.drops["wrong-key"] or any(link.drops["wrong-key"] for link in stats.links.values()):
         cause = "messages arrive that this key does not open; do both ends have the same key?"
+    elif senders := [name for name, link in stats.links.items() if link.received_packets]:
+        cause = (
+            f"packets arrive from {_few(senders)}, but no offer can be read from them; "
+            "relays are down or malicious"
+        )
     return _explain(timeout, links, cause, [])
+
+
+def _polluters(links: Links) -> list[str]:
+    names = [name for name, link in links.stats.links.items() if link.polluted_packets]
+    return [f"polluted by {_few(names)}"] if names else []
+
+
+def _mtu_hint(links: Links) -> str:
+    """Without a side socket, messages are lost or stuck with the long packets."""
+    if links.network.model is Model.SECRET_CHANNEL or links.stats.generations:
+        return ""
+    return f"; if it is running, a path may carry less than mtu = {links.network.mtu}"
 
 
 def _explain(timeout: float, links: Links, cause: str, clues: list[str]) -> str:

@@ -35,7 +35,7 @@ _LONGEST_RETRY = 0.5
 _IDLE_PING = 1.0
 _FAREWELLS = 3
 _RETRIES = 2
-_RETURN_GRACE = 5.0  # the least time that a parked sink gets in the next transfer
+_RETURN_GRACE = 5.0  # what a parked sink may get of its timeout again, in the next transfer
 
 
 class Phase(Enum):
@@ -73,6 +73,9 @@ class Peer:
         self.expectant = False  # whether the sink owes an ACK or its Done
         self.heard_at = -NEVER
         self.progress_at = now
+        self.blocked_at = NEVER  # since when the sink has had no room for another generation
+        self.restarts, self.restarted_at = 0, -NEVER
+        self._parked_at = now
         self._accepted_before = False
         self._asked_at = -NEVER
 
@@ -91,20 +94,25 @@ class Peer:
             return NEVER
         eager = self.expectant or self.phase in (Phase.GREETING, Phase.OFFERING)
         wait = min(_FIRST_RETRY * (1 + self._unanswered), _LONGEST_RETRY) if eager else _IDLE_PING
+        wait = min(wait, self._timeout / 4)
         quiet_since = self.heard_at if self.phase is Phase.RECEIVING else -NEVER
         return max(self._asked_at, quiet_since) + wait
 
     def greet(self, now: float, offer: Offer) -> None:
         self._offer, self._session = offer, None
         self.token = self._entropy(TOKEN_BYTES)
-        self.phase = Phase.GREETING
-        grace = min(_RETURN_GRACE, self._timeout)
-        self.progress_at = max(self.progress_at, now + grace - self._timeout)
-        self._unanswered = 0
+        if self.phase is Phase.PARKED:
+            # Only time spent parked is given back, or a sink that keeps crashing would never fail.
+            graceful = now + min(_RETURN_GRACE, self._timeout) - self._timeout
+            self.progress_at += max(0.0, min(now - self._parked_at, graceful - self.progress_at))
+        self.phase, self._unanswered = Phase.GREETING, 0
         self.ask(now)
 
-    def park(self) -> None:
+    def park(self, now: float) -> None:
+        if self.phase is not Phase.PARKED:
+            self._parked_at = now
         self.phase, self.generations, self.expectant = Phase.PARKED, 0, False
+        self.blocked_at = NEVER
 
     def fail(self, now: float, failure: str, tell: bool = True) -> None:
         self.phase, self.failure = Phase.FAILED, failure
@@ -114,6 +122,7 @@ class Peer:
     def expect(self, now: float) -> None:
         """A generation is on its way, so silence from here on is worth a Ping."""
         self.generations += 1
+        self.blocked_at = NEVER
         if not self.expectant:
             self.expectant, self._asked_at = True, now
 
@@ -158,13 +167,13 @@ class Peer:
             return None
         match message:
             case Status() if self.phase is Phase.RECEIVING:
+                blocked = message.limit <= self.generations
+                self.blocked_at = min(self.blocked_at, now) if blocked else NEVER
                 return message
             case Busy() if self.phase is Phase.OFFERING:
                 self.progress_at = now
             case Accept(offset) if self.phase is Phase.OFFERING:
-                self.phase, self.offset = Phase.READY, offset
-                if not self._accepted_before:  # or a sink that keeps restarting would never fail
-                    self.progress_at, self._accepted_before = now, True
+                self._accepted(now, offset)
             case Status() if self.phase is Phase.READY:
                 self.progress_at = now
             case Done():
@@ -172,7 +181,7 @@ class Peer:
                 self._say_farewell(now, Close())
             case Abort(_, True) if self._retries < _RETRIES:
                 self._retries += 1
-                self.park()
+                self.park(now)
             case Abort(reason) if self.phase is not Phase.PARKED:
                 self.fail(now, f"the sink gave up: {reason}", tell=False)
         return None
@@ -191,9 +200,18 @@ class Peer:
             self._session = Session(*secrets, sent)
             self.phase, self._unanswered = Phase.OFFERING, 0
             self.ask(now)
-        else:  # the sink has restarted
-            self._session = None
-            self.park()
+        else:
+            self.restarts, self.restarted_at, self._session = self.restarts + 1, now, None
+            self.park(now)
+
+    def _accepted(self, now: float, offset: int) -> None:
+        assert self._offer is not None
+        if offset > (self._offer.size or 0):
+            self.fail(now, f"it claims to have {offset} bytes already, which it cannot have")
+            return
+        self.phase, self.offset = Phase.READY, offset
+        if not self._accepted_before:  # or a sink that keeps restarting would never fail
+            self.progress_at, self._accepted_before = now, True
 
     def _say_farewell(self, now: float, message: Close | Abort) -> None:
         """Nothing answers these, so they go several times."""

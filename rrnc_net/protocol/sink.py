@@ -200,7 +200,7 @@ class Sink(Endpoint):
             case Abort() if phase is _Phase.CONFIRMED:
                 self._end(transfer, None)
             case Abort(reason) if phase is not _Phase.ENDED:
-                self._end(transfer, f"the source gave up: {reason}")
+                self._end(transfer, diagnosis.source_gave_up(self.links, reason))
 
     def _advance(self, now: float, batches: Batches) -> float:
         transfer = self._transfer

@@ -25,7 +25,7 @@ from rrnc_net.protocol.wire import PeerError
 
 _LATE_AFTER = 2.0  # how long the first sink to accept waits for the others
 _STALLED_AFTER = 4.0
-_FAREWELL = 0.3  # the most time that the last messages get to leave
+_FAREWELL = 0.12  # the most time that the last messages get to leave
 
 _SHAKING_HANDS = (Phase.GREETING, Phase.OFFERING)
 
@@ -124,7 +124,7 @@ class Source(Endpoint):
         elif peer.phase is Phase.PARKED and self._started and not self._content.seekable:
             peer.fail(now, "it lost the transfer, and a stream cannot be sent again")
         elif peer.phase is Phase.RECEIVING and self._holds_others_up(now, peer):
-            peer.park()
+            peer.park(now)
         if now >= peer.asks_at:
             peer.ask(now)
 
@@ -145,12 +145,14 @@ class Source(Endpoint):
     def _holds_others_up(self, now: float, peer: Peer) -> bool:
         patience = min(_STALLED_AFTER, self._timeout / 2)
         return (
-            now - peer.progress_at > patience
+            now - min(peer.progress_at, peer.blocked_at) > patience
             and self._content.seekable
             and self._window is not None
             and not self._window.input.exhausted
             and any(
-                other.phase is Phase.RECEIVING and not self._window.ledgers[other.name].debts
+                other.phase is Phase.RECEIVING
+                and other.blocked_at == NEVER
+                and not self._window.ledgers[other.name].debts
                 for other in self._peers
                 if other is not peer
             )
@@ -167,7 +169,7 @@ class Source(Endpoint):
             self._begin_transfer(now)
         elif ready and (not late or now >= self._start_by):
             for peer in late:
-                peer.park()
+                peer.park(now)
             self._start(now, ready)
         elif not ready:
             self._start_by = NEVER

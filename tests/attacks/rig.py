@@ -1,0 +1,48 @@
+"""Small, slow networks, on which a transfer of several generations costs little CPU."""
+
+from random import Random
+
+import pytest
+
+from rrnc_net.lab import attacks
+from rrnc_net.lab.simulator import Simulation
+from rrnc_net.network.model import Model
+from rrnc_net.network.shapes import layered
+
+DATA = Random(1).randbytes(22_000)  # six generations
+
+both_models = pytest.mark.parametrize("model", list(Model))
+
+
+def small(widths, model=Model.SECRET_CHANNEL, **changes):
+    settings = {"rate": 1_000_000, "mtu": 576, "generation_size": 8} | changes
+    return layered(widths, model=model, **settings)
+
+
+def attacked(network, kinds, **settings):
+    malice = {name: attacks.find(kind) for name, kind in kinds.items()}
+    return Simulation(network, attacks=malice, **settings)
+
+
+def files(simulation, sink="sink"):
+    return list(simulation.disks[sink].files.values())
+
+
+def assert_delivers(simulation, data=DATA):
+    run = simulation.transfer(data)
+    assert run.verdicts == dict.fromkeys(simulation.network.sinks)
+    for sink in simulation.network.sinks:
+        assert files(simulation, sink)[-1] == data
+    return run
+
+
+def record(simulation):
+    """A list that grows by (time, sender, receiver, batch, side) for all that is sent."""
+    recording = []
+
+    def tap(sender, receiver, batch, side):
+        recording.append((simulation.now, sender, receiver, batch.copy(), side))
+        return True
+
+    simulation.taps.append(tap)
+    return recording
