@@ -35,4 +35,4 @@ def _bar(cell: Cell, name: str = "") -> bars.Bar:
     colour, name = (bars.OURS, name) if name else (bars.PEER_TOO, cell.text.partition(":")[0])
     if cell.value is None:
         return bars.Bar(0, cell.text.partition(":")[0], colour)
-    return bars.Bar(cell.value, f"{cell.value:,.0f}  {name}", colour)
+    return bars.Bar(cell.value, f"{cell.value:,.1f}  {name}", colour)

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks 
 
 RUNS = {
     "network": ("undeclared --model shared-secret --seconds 0.1 --write", r"secret: [0-9.]+ \("),
-    "speed": ("decode relay --repeats 1 --size 1 --quic-size 1", r"one relay \| rrnc: [0-9.]+ MB"),
+    "speed": ("decode --repeats 1", r"z = 32 \| rrnc: [0-9.,]+ MB/s"),
     "endurance": ("invented-sink --datagrams 300", r"[1-9]\d* dropped invented-stage"),
 }
 
