@@ -48,7 +48,7 @@ def _seldom_handler() -> Callable[[asyncio.AbstractEventLoop, dict[str, Any]], N
     limiter = LogLimiter(60)
 
     def handle(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-        if limiter.allow(type(context.get("exception"))):
+        if limiter.allow(type(context.get("exception")).__name__):
             loop.default_exception_handler(context)
 
     return handle

@@ -25,7 +25,8 @@ class Symptoms:
     def check_key(self, *, proven: bool) -> None:
         """If a transfer has `proven` the key right, what it does not open is forged or damaged."""
         stats = self._links.stats
-        unopened = sum(place.drops["wrong-key"] for place in (stats, *stats.links.values()))
+        counters = stats.drops, *(link.drops for link in stats.links.values())
+        unopened = sum(drops["wrong-key"] for drops in counters)
         if unopened > self._unopened and not proven and self._limiter.allow("key"):
             log.warning("messages arrive that this key does not open; is it the source's key?")
         self._unopened = unopened

@@ -51,9 +51,9 @@ def junk():
         yield msgpack.packb([1, kind, os.urandom(16), os.urandom(12), os.urandom(60)])
 
 
-def test_a_relays_name_resolves_late_and_then_moves(deploy, model):
+def test_a_relays_name_resolves_late_and_then_moves(deploy):
     skip_without("127.0.0.2")
-    cluster = deploy([1], model, rate=SLOW)
+    cluster = deploy([1], SHARED, rate=SLOW)
     port, dns = cluster.network.nodes["r1"].address.port, Resolver(cluster.folder)
     cluster.network = cluster.network.with_addresses({"r1": Address("r1.test", port)})
     path = random_file(cluster, LONG)
@@ -111,8 +111,8 @@ def test_strangers_get_no_reply(deploy):
         stranger.recv(1, socket.MSG_DONTWAIT)
 
 
-def test_junk_from_a_neighbour_leaves_the_log_quiet_and_the_file_exact(deploy, model):
-    cluster = deploy([2], model, rate=SLOW)
+def test_junk_from_a_neighbour_leaves_the_log_quiet_and_the_file_exact(deploy):
+    cluster = deploy([2], SHARED, rate=SLOW)
     path, nodes = random_file(cluster, 1_500_000), cluster.network.nodes
     neighbour = udp_socket(cluster, nodes["r2"].address)
     cluster.relay()

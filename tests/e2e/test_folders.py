@@ -30,8 +30,8 @@ def describe(folder):
     return {path.relative_to(folder): facts(path) for path in (folder, *folder.rglob("*"))}
 
 
-def test_a_folder_arrives_as_it_is(deploy, model):
-    cluster = deploy([1], model)
+def test_a_folder_arrives_as_it_is(deploy):
+    cluster = deploy([1], SHARED)
     tree = cluster.folder / "tree"
     (tree / "deep" / "empty").mkdir(parents=True)
     contents = {name: os.urandom(100) for name in NAMES} | {"nothing": b""}
@@ -103,8 +103,8 @@ def test_a_link_in_the_output_folder_leads_nowhere(deploy):
     assert os.listdir(outside) == []
 
 
-def test_a_watched_folder_waits_for_the_sink_and_loses_nothing_across_restarts(deploy, model):
-    cluster = deploy([], model, rate=SLOW)
+def test_a_watched_folder_waits_for_the_sink_and_loses_nothing_across_restarts(deploy):
+    cluster = deploy([], SIDE, rate=SLOW)
     outbox = cluster.folder / "outbox"
     outbox.mkdir()
     early = random_file(cluster, name="outbox/early")

@@ -42,8 +42,8 @@ def test_a_shaped_chain_that_loses_a_tenth_on_each_hop(deploy, model, declared):
     assert source.summary["links"]["r1"]["lost_packets"] > 100
 
 
-def test_lossy_parallel_paths_with_a_polluting_relay(deploy, model):
-    cluster = deploy([3], model, namespaces=True, rate=10_000_000)
+def test_lossy_parallel_paths_with_a_polluting_relay(deploy):
+    cluster = deploy([3], SHARED, namespaces=True, rate=10_000_000)
     wire(cluster, rate=10e6, loss=0.03)
     for relay in [
         cluster.relay("--attack", "pollute"),

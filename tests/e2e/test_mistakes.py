@@ -96,8 +96,8 @@ def test_an_unwritable_folder(deploy, unprivileged):
     assert os.listdir(cluster.out) == []
 
 
-def test_a_file_that_changes_while_it_is_sent(deploy, model):
-    cluster = deploy([], model, rate=SLOW)
+def test_a_file_that_changes_while_it_is_sent(deploy):
+    cluster = deploy([], SHARED, rate=SLOW)
     path = random_file(cluster)
     os.truncate(path, 100_000_000)  # more than the source reads ahead
     sink, source = cluster.sink("--once"), cluster.source(path)

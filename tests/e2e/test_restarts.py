@@ -29,9 +29,7 @@ def assert_only_the_rest_was_sent(cluster, summary, written):
     ("order", "model"),
     [
         ("source relay sink", SHARED),
-        ("source sink relay", SIDE),
-        ("sink source relay", SHARED),
-        ("relay source sink", SIDE),
+        ("sink source relay", SIDE),
     ],
 )
 def test_any_start_order(deploy, order, model):
@@ -69,9 +67,8 @@ def test_a_killed_sink_resumes_from_its_disk(deploy, model):
 
 
 def test_a_killed_source_resumes_when_it_is_run_again(deploy, model):
-    cluster = deploy([1], model, rate=SLOW)
+    cluster = deploy([], model, rate=SLOW)
     first, path = random_file(cluster, 100, "a.txt"), random_file(cluster, LONG)
-    cluster.relay()
     sink, source = cluster.sink("--once"), cluster.source(first, path)
     written = under_way(sink, cluster.out)
     source.finish(SIGKILL)

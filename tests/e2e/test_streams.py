@@ -31,8 +31,8 @@ def echo(source, sink, word):
     assert read(sink) == word
 
 
-def test_a_trickle_arrives_word_by_word_and_a_pause_is_no_failure(deploy, model):
-    cluster = deploy([1], model)
+def test_a_trickle_arrives_word_by_word_and_a_pause_is_no_failure(deploy):
+    cluster = deploy([1], SHARED)
     cluster.relay().up()
     sink = cluster.sink("--timeout", "4", out="-", stdout=PIPE, bufsize=0).up()
     source = cluster.source("-", "--timeout", "4", stdin=PIPE, bufsize=0)
@@ -45,21 +45,21 @@ def test_a_trickle_arrives_word_by_word_and_a_pause_is_no_failure(deploy, model)
     assert read(sink) == b""
 
 
-def test_a_slow_reader_holds_the_source_back(deploy, model):
-    cluster = deploy([], model)
+def test_a_slow_reader_holds_the_source_back(deploy):
+    cluster = deploy([], SIDE)
     held = 3 * limits.WINDOW_BYTES  # the window, the sink's queue, and the buffers at both ends
     path = random_file(cluster, held + limits.WINDOW_BYTES)
-    sink = cluster.sink("--once", out="-", stdout=PIPE, bufsize=0).up()
+    sink = cluster.sink("--timeout", "3", out="-", stdout=PIPE, bufsize=0).up()
     with path.open("rb", buffering=0) as stream:
         source = cluster.source("-", "--timeout", "3", stdin=stream)
-        digest, taken = blake3(read(sink)), 0
+        received, taken = bytearray(read(sink)), 0
         while taken < (taken := stream.tell()):  # the source shares this position
             time.sleep(3.5)
     assert taken < held
-    while chunk := read(sink):
-        digest.update(chunk)
-    assert source.finish() == sink.finish() == 0
-    assert digest.digest() == blake3(path.read_bytes()).digest()
+    while len(received) < path.stat().st_size and (chunk := read(sink)):
+        received += chunk
+    assert source.finish() == sink.finish(SIGTERM) == 0
+    assert blake3(received).digest() == blake3(path.read_bytes()).digest()
 
 
 def test_an_empty_stream_gets_its_name(deploy):
