@@ -1,0 +1,132 @@
+"""What a container of docker-compose.yml runs: `source`, `sink`, or `relay NAME [ATTACK]`.
+
+Each is the ordinary `rrnc` command. This adds the key, a file to send, and the verdict.
+"""
+
+import fcntl
+import hashlib
+import json
+import os
+import shlex
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from string import Template
+from typing import Any, NoReturn
+
+NETWORK = Path("/tmp/net.toml")
+OUTBOX = Path("/tmp/outbox")
+INPUT = Path("/input")
+INBOX = Path("/inbox")
+SECRET = Path("/secret")
+KEY = SECRET / "demo.key"
+SENT_DIGEST = SECRET / "sent.sha256"
+
+SAMPLE_BYTES = 32_000_000
+# A container has one address on each of its networks.
+EVERYWHERE = ["--bind", "0.0.0.0"]
+
+
+def relay(name: str, attack: str = "none") -> NoReturn:
+    malice = [] if attack == "none" else ["--attack", attack]
+    os.execvp("rrnc", daemon("relay", name, *EVERYWHERE, *malice))
+
+
+def source() -> NoReturn:
+    file = file_to_send()
+    digest = sha256(file)
+    SENT_DIGEST.write_text(digest)
+    print(f"Sending {file.name!r}: {file.stat().st_size:,} bytes, SHA-256 {digest}")
+    if status := run(daemon("source", "source", *EVERYWHERE, *keyed(), str(file))).returncode:
+        sys.exit(status)
+    # Compose stops all containers when the first one exits, and the sink has yet to judge.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    while True:
+        signal.pause()
+
+
+def sink() -> NoReturn:
+    options = ["--out", str(INBOX), "--overwrite", "--once", "--json", "--compare-plain"]
+    done = run(daemon("sink", "sink", *keyed(), *options))
+    if done.returncode:
+        sys.exit("FAILED: the file was not delivered. The lines above say why.")
+    summary = json.loads(done.stdout)
+    describe(summary)
+    sys.exit(judge(SENT_DIGEST.read_text(), INBOX / summary["received"][0]["name"]))
+
+
+def describe(summary: dict[str, Any]) -> None:
+    links = summary["links"].values()
+    polluted = sum(link["polluted_packets"] for link in links)
+    checked = sum(link["checked_packets"] for link in links)
+    wrong, generations = summary["plain_generations_wrong"], summary["generations"]
+    print(f"polluted packets      {polluted:,} of {checked:,} checked")
+    print(f"error rank corrected  {summary['error_rank']:,}")
+    print(f"a plain decoder       got {wrong:,} of {generations:,} generations wrong")
+    print(f"goodput               {summary['mbit_per_second']} Mbit/s")
+
+
+def judge(sent: str, file: Path) -> int:
+    received = sha256(file)
+    print(f"SHA-256 sent          {sent}")
+    print(f"SHA-256 received      {received}")
+    print("OK: the digests match." if received == sent else "FAILED: the digests differ.")
+    return int(received != sent)
+
+
+def file_to_send() -> Path:
+    own = os.environ["RRNC_FILE"]
+    OUTBOX.mkdir()
+    file = OUTBOX / (Path(own).name or "sample.bin")
+    if not own:
+        file.write_bytes(os.urandom(SAMPLE_BYTES))
+    elif not INPUT.is_file():
+        sys.exit(f"RRNC_FILE: {own!r} is not a regular file")
+    elif not os.access(INPUT, os.R_OK):
+        sys.exit(f"RRNC_FILE: the container's user cannot read {own!r}; run chmod o+r on it")
+    else:
+        file.symlink_to(INPUT)  # so that it arrives under its own name
+    return file
+
+
+def keyed() -> list[str]:
+    """The options of both ends. Whichever starts first makes the key."""
+    with (SECRET / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not KEY.exists():
+            subprocess.run(["rrnc", "keygen", KEY], check=True)
+    return ["--key", str(KEY), "--timeout", os.environ["RRNC_TIMEOUT"]]
+
+
+def daemon(role: str, name: str, *options: str) -> list[str]:
+    template = Template(Path(__file__).with_name("network.toml").read_text())
+    NETWORK.write_text(template.substitute(os.environ))
+    command = ["rrnc", role, str(NETWORK), "--node", name, "--metrics", "127.0.0.1:9464", *options]
+    print("$", shlex.join(command), flush=True)
+    return command
+
+
+def run(command: list[str]) -> subprocess.CompletedProcess[bytes]:
+    """Run a daemon to its end, and pass `docker stop` on to it."""
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        signal.signal(signal.SIGTERM, lambda *_: process.terminate())
+        output, _ = process.communicate()
+    return subprocess.CompletedProcess(command, process.returncode, output)
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["source"]:
+            source()
+        case ["sink"]:
+            sink()
+        case ["relay", *arguments] if 1 <= len(arguments) <= 2:
+            relay(*arguments)
+        case _:
+            sys.exit(__doc__)
