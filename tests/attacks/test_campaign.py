@@ -1,0 +1,57 @@
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+from click.testing import CliRunner
+
+from rrnc_net.lab import attacks
+from rrnc_net.lab.campaign import BrokenPromiseError, Scenario, draw, play
+from rrnc_net.lab.campaign.__main__ import main
+from rrnc_net.protocol.generations import TransferKeys
+from tests.attacks.rig import small
+
+SEEDS = 240
+BLOCK = 20
+
+
+@pytest.mark.parametrize("first", range(0, SEEDS, BLOCK))
+def test_seeds(first):
+    tally = Counter()
+    for seed in range(first, first + BLOCK):
+        try:
+            tally += play(draw(seed))
+        except Exception as error:
+            error.add_note(f"python -m rrnc_net.lab.campaign --replay {seed}")
+            raise
+    assert tally["attacked"] and tally["restarts"] and tally["delivered before healing"]
+
+
+def test_the_seeds_cover_every_kind():
+    drawn = {kind for seed in range(SEEDS) for kind in draw(seed).attacks.values()}
+    assert drawn == set(attacks.KINDS)
+
+
+def plain(**changes):
+    bare = {"network": small([1]), "real_rates": {}, "attacks": {}, "restarts": [], "size": 100}
+    return replace(draw(0), **bare | {"timeout": 2.0, "heals_at": None} | changes)
+
+
+def test_a_wrong_byte_would_be_noticed(monkeypatch):
+    monkeypatch.setattr(TransferKeys, "decrypt", lambda _, __, place, ___: bytes(place.length))
+    with pytest.raises(BrokenPromiseError, match="wrong byte"):
+        play(plain())
+
+
+def test_a_stall_would_be_noticed(monkeypatch):
+    scenario = plain(attacks={"r1": "drop"})
+    assert play(scenario)["failed, then delivered by a second run"]
+    monkeypatch.setattr(Scenario, "allowed_sinks", lambda _: {"sink"})
+    with pytest.raises(BrokenPromiseError, match="although the bound allows it"):
+        play(scenario)
+
+
+def test_the_command_runs_seeds_and_replays_one():
+    result = CliRunner().invoke(main, ["--seeds", "3", "--jobs", "2"])
+    assert result.exit_code == 0 and "3 of 3 passed" in result.stdout
+    replays = [CliRunner().invoke(main, ["--replay", "2"]).stdout for _ in range(2)]
+    assert replays[0] == replays[1] and "seed 2:" in replays[0] and "passed" in replays[0]

@@ -1,0 +1,173 @@
+"""Each target takes any bytes as a script, and raises only if it has found a bug."""
+
+from collections import Counter
+from contextlib import suppress
+from typing import get_args
+
+import numpy as np
+
+from rrnc_net.lab.simulator import Simulation
+from rrnc_net.network.model import Model
+from rrnc_net.protocol import messages, wire
+from rrnc_net.protocol.channel import Spread
+from rrnc_net.protocol.sealing import parse_envelope
+from rrnc_net.protocol.wire import PeerError
+from tests.attacks.rig import DATA, files, record, small
+
+FILE = DATA[:9000]
+EDGES = [0, 1, 2, 3, 7, 8, 9, 16, 32, 33, 64, 65, 255, 256, 480, 719, 720, 1024, 3760, 3761]
+EDGES += [2**16 - 1, 2**31, 2**32 - 1, 2**32, 2**63, 2**64 - 1]
+STEPS = 24
+
+
+class Script:
+    """Reads choices from bytes; past their end, every choice is the first."""
+
+    def __init__(self, data):
+        self._bytes = iter(data)
+
+    def below(self, limit):
+        return int.from_bytes(self.take(1 if limit <= 256 else 2)) % limit
+
+    def take(self, count):
+        return bytes(next(self._bytes, 0) for _ in range(count))
+
+    def choice(self, options):
+        return options[self.below(len(options))]
+
+    def number(self):
+        return self.choice(EDGES) if self.below(3) else self.below(3)
+
+    def blob(self):
+        return self.take(1) * self.choice([0, 1, 8, 15, 16, 16, 16, 32, 64, 128, 128, 129])
+
+    def value(self, wanted):
+        if wanted is bool:
+            return bool(self.below(2))
+        if wanted is bytes:
+            return self.blob()
+        if wanted is str:
+            return self.take(8).decode("latin-1")
+        if wanted == list[messages.Need]:
+            return [self.fill(messages.Need) for _ in range(self.below(3))]
+        return self.number()
+
+    def fill(self, kind):
+        return kind(*map(self.value, kind.__annotations__.values()))
+
+
+def parsers(data):
+    """Returns how many of the parsers accepted something."""
+    accepted = 0
+    for parse in parse_envelope, messages.decode:
+        with suppress(PeerError):
+            parse(data)
+            accepted += 1
+    for rows in 1, 2, 3:
+        length = len(data) // rows
+        batch = np.frombuffer(data[: rows * length], np.uint8).reshape(rows, length)
+        runs = list(wire.split(batch))
+        assert b"".join(run.tobytes() for run in runs) == batch.tobytes()
+        for run in runs:
+            with suppress(PeerError):
+                parsed = wire.parse(run)
+                accepted += 1
+                if isinstance(parsed, wire.Packets):
+                    assert parsed.rows.shape == (len(parsed.sequences), parsed.group.width)
+    return accepted
+
+
+def neighbour(data):
+    """One relay sends whatever it likes. The file must arrive. Returns the drops, by reason."""
+    script = Script(data)
+    network = small([2, 2], script.choice(list(Model)), rate=script.choice([1_000_000, None]))
+    simulation, bad = Simulation(network), script.choice(["r1", "r3"])
+    for link in network.links:
+        simulation.set_link(link.sender, link.receiver, rate=1_000_000)
+    recording = record(simulation)
+    run = simulation.send(FILE)
+    nodes = dict(simulation.machines)
+    simulation.advance(1, until=lambda: any(entry[1] == bad for entry in recording))
+    for _ in range(STEPS):
+        heard = [batch[0] for _, *ends, batch, _ in recording if bad in ends]
+        victim = script.choice([*network.upstreams(bad), *network.downstreams(bad)])
+        forge = script.choice([_mutated, _coded, _coded, _report])
+        outlet, inlet = nodes[bad].links.outlets[victim], nodes[bad].links.inlets[victim]
+        batch = forge(script, heard[-1 - script.below(min(8, len(heard)))], outlet, inlet)
+        simulation.inject(bad, victim, batch)
+        simulation.advance(script.choice([0, 0.001, 0.005, 0.02]))
+    simulation.advance(120, until=lambda: run.finished_at is not None)
+    assert run.delivered and files(simulation) == [FILE]
+    links = [link for node in nodes.values() for link in node.stats.links.values()]
+    return sum((link.drops for link in links), Counter())
+
+
+def _mutated(script, genuine, outlet, inlet):
+    datagram = genuine.copy()
+    for _ in range(script.below(3) if len(datagram) else 0):
+        datagram[script.below(min(len(datagram), wire.HEADER_BYTES))] = script.below(256)
+    length = len(datagram) if script.below(4) else script.below(len(datagram) + 1)
+    return np.tile(datagram[:length], (1 + script.below(3), 1))
+
+
+def _coded(script, genuine, outlet, inlet):
+    parsed = None
+    with suppress(PeerError):
+        parsed = wire.parse(genuine[None])
+    group = wire.Group(0, 0, 8, 0, bytes(wire.NAME_BYTES), 480)
+    group = parsed.group if isinstance(parsed, wire.Packets) else group
+    changes = [
+        {},
+        {},
+        {"kind": script.below(4)},
+        {"route": script.number() % 256},
+        {"size": script.number() % 2**16},
+        {"phase": script.number() % 2**16},
+        {"width": script.number() % 600},
+        {"name": script.take(1) + group.name[1:]},
+    ]
+    group = group._replace(**script.choice(changes))
+    batch = outlet.stamp(group, script.number() % 2**16, script.choice([1, 1, 2, 9]))
+    rows = batch[:, wire.HEADER_BYTES :]
+    rows[:] = np.resize(np.frombuffer(script.take(1 + script.below(7)), np.uint8), rows.shape)
+    return batch
+
+
+def _report(script, genuine, outlet, inlet):
+    if not script.below(4):
+        return wire.as_batch(wire.encode_probe(script.number()))
+    honest = inlet.report(0.0)
+    highest = (honest.highest + script.choice([0, 0, 1, 2, -1, 2**31])) % wire.SEQUENCE_SPACE
+    fields = [honest.fingerprint, highest, script.number(), script.blob()]
+    fields += [script.number(), script.number()]
+    return wire.as_batch(wire.pack([wire.VERSION, int(wire.Kind.REPORT), *fields]))
+
+
+def insider(data):
+    """Messages between the source and `sink1` have the right key, and no sense.
+
+    That sink may fail, but not store a wrong byte, and `sink2` must get the file.
+    Returns the verdict on `sink1`.
+    """
+    script = Script(data)
+    network = small([], script.choice(list(Model)), sinks=2)
+    simulation = Simulation(network, timeout=5)
+    run = simulation.send(FILE)
+    sink, peer = simulation.machines["sink1"], simulation.machines["source"]._peers[0]
+    kinds = [kind for kind in get_args(messages.Message) if script.below(2)]
+    simulation.advance(1, until=lambda: sink._transfer is not None)
+    for _ in range(STEPS):
+        message = script.fill(script.choice([*kinds, messages.Hash, messages.Status]))
+        if script.below(2):
+            sink._tell(simulation.now, sink._transfer, message)
+        elif peer._session:
+            peer.send(simulation.now, message, Spread.EVERY_LINK)
+        simulation.poll("source")
+        simulation.poll("sink1")
+        simulation.advance(script.choice([0, 0.001, 0.005, 0.02]))
+    simulation.advance(120, until=lambda: run.finished_at is not None)
+    assert run.finished_at is not None
+    assert run.verdicts["sink2"] is None and files(simulation, "sink2") == [FILE]
+    assert all(FILE.startswith(part) for part in simulation.disks["sink1"].partial.values())
+    assert files(simulation, "sink1") in ([], [FILE])
+    return run.verdicts["sink1"]

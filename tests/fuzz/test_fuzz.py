@@ -1,0 +1,61 @@
+from collections import Counter
+from random import Random
+
+import msgpack
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from rrnc_net.protocol import wire
+from tests.fuzz import targets
+
+repeatable = settings(
+    derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+scripts = st.binary(min_size=600, max_size=600)
+scalars = st.sampled_from([*targets.EDGES, -1, None, True, 0.5, "", "\x1b[2J"])
+scalars |= st.binary(max_size=20) | st.sampled_from([bytes(12), bytes(16)])
+fields = st.lists(
+    scalars | st.lists(scalars | st.lists(scalars, max_size=5), max_size=2), max_size=9
+)
+
+
+@settings(repeatable, max_examples=500)
+@given(st.binary(max_size=200))
+def test_any_bytes_raise_only_the_peers_error(data):
+    targets.parsers(data)
+
+
+@settings(repeatable, max_examples=500)
+@given(st.booleans(), st.integers(0, 12), fields)
+def test_any_array_raises_only_the_peers_error(versioned, kind, rest):
+    targets.parsers(msgpack.packb([wire.VERSION] * versioned + [kind, *rest]))
+
+
+@settings(repeatable, max_examples=500)
+@given(st.integers(1, 3), st.dictionaries(st.integers(0, 57), st.integers(0, 255), max_size=3))
+def test_altered_coded_packets_are_read_or_refused(count, changes):
+    batch = wire.blank_packets(wire.Group(0, 0, 8, 0, bytes(wire.NAME_BYTES), 20), 8, 5, count)
+    batch[:, wire.HEADER_BYTES :] = 0
+    for column, value in changes.items():
+        batch[-1, column] = value
+    accepted = targets.parsers(batch.tobytes())
+    assert accepted or min(changes) < wire.HEADER_BYTES
+
+
+@settings(repeatable, max_examples=50)
+@given(scripts)
+def test_no_neighbour_crashes_a_node_or_stops_the_file(script):
+    targets.neighbour(script)
+
+
+@settings(repeatable, max_examples=80)
+@given(scripts)
+def test_no_senseless_message_crashes_an_end_or_stops_another_sink(script):
+    targets.insider(script)
+
+
+def test_the_scripts_reach_the_checks_that_they_are_meant_to_try():
+    samples = [Random(seed).randbytes(600) for seed in range(12)]
+    drops = sum(map(targets.neighbour, samples), Counter())
+    assert {"malformed", "out-of-range", "over-quota", "stale-report", "wrong-key"} <= drops.keys()
+    assert len(set(map(targets.insider, samples))) > 2
