@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 import sys
 from contextlib import suppress
 
@@ -29,8 +28,6 @@ class _StandardError:
 
 def configure(log_format: str, log_level: str) -> bool:
     """Returns whether standard error is a terminal that should get a progress bar."""
-    if sys.stderr is None:  # it was closed; print() would then write among the received bytes
-        sys.stderr = open(os.devnull, "w")  # noqa: SIM115
     processors: list[Processor] = [structlog.processors.add_log_level]
     if log_format == "json":
         processors += [
@@ -50,7 +47,8 @@ def configure(log_format: str, log_level: str) -> bool:
 def _render(_: object, __: str, entry: EventDict) -> str:
     """One line, in which no value can hold a control character or pass for another field."""
     head = f"{entry.pop('timestamp')} {entry.pop('level'):<7} {entry.pop('event')}"
-    line = "  ".join([head, *(f"{key}={_quoted(value)}" for key, value in entry.items())])
+    fields = (f"{key}={_quoted(value)}" for key, value in entry.items() if value is not None)
+    line = "  ".join([head, *fields])
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
 
 

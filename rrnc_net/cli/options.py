@@ -1,6 +1,7 @@
 """The options that the daemons share."""
 
 import os
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import isfinite
@@ -59,10 +60,21 @@ class Settings:
         stream: int | None = None,
     ) -> "Settings":
         """Set up the log, and read the network file. `stream` is the descriptor that `-` means."""
+        _fill_closed_descriptors(stream)
         draws = logs.configure(log_format, log_level)
         if stream is not None and os.isatty(stream):  # a bar would draw over the text
             draws = False
         return cls(load_network(net), node, bind, metrics, draws)
+
+
+def _fill_closed_descriptors(stream: int | None) -> None:
+    """A file or socket would take a closed one's number, and libuv aborts on closing that."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        if descriptor == stream:
+            raise ConfigError(f"standard {'output' if stream else 'input'} (-) is closed")
+    os.close(descriptor)
+    if sys.stderr is None:  # print() would take that for standard output
+        sys.stderr = os.fdopen(2, "w", closefd=False)
 
 
 def _combine(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:

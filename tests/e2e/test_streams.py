@@ -103,9 +103,16 @@ def test_a_reader_that_leaves_fails_both_ends(deploy):
     assert "closed the pipe" in source.failure()
 
 
-def test_a_closed_log_does_not_end_up_in_the_output(deploy):
+def closing(redirections):
+    return ["sh", "-c", f'exec "$@" {redirections}', "sh"]
+
+
+def test_closed_descriptors_do_no_harm_unless_they_are_the_stream(deploy):
     cluster = deploy([], SIDE)
     path = random_file(cluster)
-    sink = cluster.sink("--once", out="-", prefix=["sh", "-c", 'exec "$@" 2>&-', "sh"])
-    assert cluster.source(path).finish() == sink.finish() == 0
+    source = cluster.source("-", prefix=closing("<&-"))
+    assert source.finish() == 2
+    assert "standard input (-) is closed" in source.text
+    sink = cluster.sink("--once", out="-", prefix=closing("<&- 2>&-"))
+    assert cluster.source(path, prefix=closing("<&- >&-")).finish() == sink.finish() == 0
     assert sink.output == path.read_bytes()
