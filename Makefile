@@ -13,6 +13,9 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard rrnc_net/*/*.c rrnc_net/*/csrc rrnc_net/*/csrc/*)
 
+# Modules are compiled when first imported, and not again by each of the many processes.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: help demo test lint format clean
 .NOTPARALLEL:
 
