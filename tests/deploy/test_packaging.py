@@ -20,9 +20,9 @@ needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compile
 
 
 @pytest.fixture(scope="module")
-def pip_settings(wheelhouse):
+def pip_settings(wheelhouse, tmp_path_factory):
     wheelhouse.stock(sysconfig.get_python_version())
-    return offline_pip(wheelhouse)
+    return offline_pip(wheelhouse) | {"CC": quick_compiler(tmp_path_factory.mktemp("cc"))}
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +38,7 @@ def install(venv, pip_settings):
     """Dependencies stay from one test to the next, and the package does not."""
     pip = [sys.executable, "-m", "pip", "--python", venv / "bin" / "python"]
     yield lambda what, **variables: run(
-        *pip, "install", "--no-cache-dir", what, **pip_settings, **variables
+        *pip, "install", "--no-cache-dir", what, **pip_settings | variables
     )
     run(*pip, "uninstall", "--yes", "rrnc-net")
 
@@ -89,7 +89,7 @@ def test_git_url(copy_project, install, rrnc, tmp_path):
     author = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
     for command in (["init"], ["add", "."], [*author, "commit", "--message", "All"]):
         run("git", *command, cwd=project, GIT_CONFIG_GLOBAL=os.devnull)
-    install(f"git+{project.as_uri()}", CC=quick_compiler(tmp_path))
+    install(f"git+{project.as_uri()}")
     shutil.rmtree(project)
     assert kernel(rrnc("--version")) != "numpy"
     check_demo(rrnc, tmp_path, 1_000_000)
