@@ -49,6 +49,7 @@ class Decoder:
         self.missing = b
         self.points_wanted = 1
         self.surplus = 0  # packets that the decoded message could have done without
+        self.points_to_weigh = 0  # that would show whether the unused dirty packets had a use
 
     def add_packets(self, rows: Matrix, origin: str = "") -> None:
         """Keep `rows`, perhaps without copying them. `origin` names the neighbour they are from."""
@@ -109,6 +110,7 @@ class Decoder:
             A, _, clean_rank = distil(clean[:, :b], clean[:, :0], 0)
             if A is not None:
                 self.error_rank, self.surplus = 0, len(clean) - b
+                self._weigh(len(dirty))
                 return matmul(A, clean[:, b:])
         self.missing = b - clean_rank
         if not dirty:
@@ -126,13 +128,24 @@ class Decoder:
 
         # The error rank is beyond what these points can measure.
         wanted = points_for(min(m - b, len(dirty)), self._n)
-        if not clean_rank:
+        if clean_rank * limits.STAGE_GENERATIONS < b:  # clean packets alone would take too long
             self.missing = max(0, b + vouched + 1 - m)
             wanted = max(min(wanted, 4 * p), 2 * p)
         self.points_wanted = min(wanted, max_points(b, self._n))
         if self.points_wanted <= p and not self.missing:
             self.missing = b  # no more points are to be had, and the pool is about to go
         return None
+
+    def _weigh(self, dirty: int) -> None:
+        """The clean packets sufficed. Find out whether the dirty ones held any of the message."""
+        self.points_to_weigh = 0
+        if not dirty:
+            return
+        z = len(row_reduce(self._S.copy()))
+        if z > capacity(len(self._points), self._n):
+            self.points_to_weigh = points_for(min(dirty, max_error_rank(self._b)), self._n)
+        elif z < dirty:
+            self.error_rank, self.surplus = z, self.surplus + dirty - z
 
     def _prune(self) -> None:
         """Bound the pool: drop dependent rows, then the dirty rows of the worst neighbours."""

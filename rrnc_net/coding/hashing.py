@@ -19,10 +19,7 @@ def capacity(p: int, n: int) -> int:
     with probability at most n / 2^128.
     """
     lines_allowed = 2 ** (8 * POINT_BYTES * p) // (n**p << SECURITY_BITS)
-    z = -1
-    while (256 ** (z + 2) - 1) // 255 <= lines_allowed:
-        z += 1
-    return z
+    return int(((255 * lines_allowed + 1).bit_length() - 1) // 8 - 1)
 
 
 @lru_cache(maxsize=4096)

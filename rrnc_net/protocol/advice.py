@@ -2,6 +2,9 @@
 
 Too small a first stage costs a round trip, and too large a one costs capacity. So the advice is
 enough for most of the recent generations, and not for the worst.
+
+Clean packets alone may decode a generation and yet waste capacity, if the dirty ones are mixtures.
+Only more points can show that, so now and then the advice asks for them.
 """
 
 from collections import deque
@@ -11,6 +14,8 @@ from rrnc_net.protocol.machine import NEVER
 _SAMPLES = 16
 _OUTLIERS = 2
 _UNEASE = 2.0
+_WEIGHING_PERIOD = 192  # generations
+_WEIGHED = 12  # of those
 
 
 class _Recent:
@@ -22,7 +27,9 @@ class _Recent:
 
     @property
     def usual(self) -> int:
-        return sorted(self._samples)[-1 - _OUTLIERS]
+        samples = list(self._samples)
+        latest = max(samples[-1 - _OUTLIERS :])  # so that a bad spell is not paid for long after
+        return min(sorted(samples)[-1 - _OUTLIERS], latest + 1 + latest // 16)
 
 
 class Advice:
@@ -31,6 +38,17 @@ class Advice:
         self.stage_size = _Recent(generation_size)
         self.points = _Recent(1)
         self._troubled_at = -NEVER
+        self._unweighed = self._points_to_weigh = 0
+
+    @property
+    def points_wanted(self) -> int:
+        return max(self.points.usual, self._points_to_weigh)
+
+    def decoded(self, points_used: int, points_to_weigh: int) -> None:
+        self.points.add(points_used)
+        due = self._unweighed % _WEIGHING_PERIOD < _WEIGHED
+        self._points_to_weigh = points_to_weigh if due else 0
+        self._unweighed += bool(points_to_weigh)
 
     def packets_for(self, sent: int, useful: int) -> int:
         """What a generation takes, if `sent` packets gave `useful` rows of it."""

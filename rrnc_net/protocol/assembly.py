@@ -25,8 +25,6 @@ from rrnc_net.protocol.waiting import Waiting
 from rrnc_net.protocol.window import window_generations
 from rrnc_net.protocol.wire import Kind, Packets, PeerError
 
-_STRAGGLING = 0.080  # after this, a stage is tried without its slowest link
-
 
 @dataclass(slots=True)
 class _Generation:
@@ -76,10 +74,7 @@ class Assembly:
         self._check_wanted(number)
         arrivals = self._admission.admit(now, neighbour, packets)
         self.packets_at = now
-        if self._waiting.arrived(now, neighbour, arrivals) or (
-            now - arrivals.first_at > _STRAGGLING
-            and sum(arrivals.admitted.values()) >= self._network.generation_size
-        ):
+        if self._waiting.arrived(now, neighbour, arrivals):
             self._take_stage(now, arrivals)
 
     def handle_hash(self, piece: Hash) -> None:
@@ -133,7 +128,7 @@ class Assembly:
             generation.times_told += 1
         needs = [generation.need for generation in needy[:most_needs] if generation.need]
         decoded = wire.bitmap_bytes(sum(1 << number - self.base for number in self._decoded))
-        advice = self.advice.stage_size.usual, self.advice.points.usual, self.advice.calm(now)
+        advice = self.advice.stage_size.usual, self.advice.points_wanted, self.advice.calm(now)
         limit = self.consumed + self._window
         return Status(self._serial, self.base, decoded, limit, *advice, needs)
 
@@ -188,7 +183,8 @@ class Assembly:
         del self._open[number]
         decoder, stats = generation.decoder, self._stats
         self._sample(generation, len(message) + decoder.surplus)
-        self.advice.points.add(points_for(decoder.error_rank, generation.columns))
+        used = points_for(decoder.error_rank, generation.columns)
+        self.advice.decoded(used, decoder.points_to_weigh)
         self.decoded_at, self.news = now, True
         self.urgent |= place.final
         stats.generations += 1

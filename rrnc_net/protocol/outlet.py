@@ -16,7 +16,7 @@ from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.pacer import Pacer, Temper
 from rrnc_net.protocol.queue import FairQueue, Job, Supply
 from rrnc_net.protocol.stats import LinkStats
-from rrnc_net.protocol.wire import Group, Kind, PeerError, Report
+from rrnc_net.protocol.wire import Group, PeerError, Report
 
 _BURST_PACKETS = 256  # well inside the span of one report
 _LONGEST_PROBE_WAIT = 0.25
@@ -64,7 +64,7 @@ class Outlet:
 
     def enqueue(self, supply: Supply, count: int, total: int, parts: Mapping[str, int]) -> None:
         job = Job(supply, count, total, parts, limits.REPAIRS_PER_PACKET * count + 3)
-        if not self.queue.push(job, urgent=supply.group.kind != Kind.LONG):
+        if not self.queue.push(job):
             self._stats.drops["queue-full"] += count
         self.deadline = 0.0
 
@@ -161,7 +161,7 @@ class Outlet:
         count = min(lost, job.repairs_left)
         job.repairs_left -= count
         if count:
-            self.queue.push(Job(job.supply, count, job.total, job.parts, 0, job), urgent=True)
+            self.queue.push(Job(job.supply, count, job.total, job.parts, 0, job))
 
     def _give_up_expired(self, now: float) -> None:
         """Stop asking about old packets, so that a link to a dead neighbour falls quiet."""

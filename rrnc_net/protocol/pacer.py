@@ -4,7 +4,8 @@ The rate is the best that the link has delivered lately; loss by itself lowers n
 is a small multiple of that rate times the least round trip. Every so often the window is drained to
 measure that round trip again. What remains then is other flows' queue, so the window grows with it
 and the link keeps its share beside TCP. A declared rate is a ceiling and the starting point,
-and near it there is no queue to drain.
+and near it there is no queue to drain. If the link then loses most of what is sent, it is slower than
+declared, and the window is cut at once.
 """
 
 from collections import deque
@@ -27,6 +28,11 @@ UNDECLARED = Temper(pace_gain=2.0, window_gain=1.5, slack=0.005, quantum=0.002, 
 DECLARED = Temper(pace_gain=4.0, window_gain=2.0, slack=0.100, quantum=0.005, report_delay=0.010)
 # Within a host the only queue is the receiver's socket, and large batches cost the least CPU.
 LOCAL = Temper(pace_gain=100.0, window_gain=0.0, slack=1.0, quantum=0.020, report_delay=0.010)
+
+_MOST_JITTER = 0.200
+_OVERDRIVEN_SLACK = 0.030
+_OVERDRIVEN_LOSS = 0.45
+_OVERDRIVEN_FRAMES = 40  # to judge by
 
 _FIRST_RATE = 2.5e6
 _LEAST_RATE = 16e3
@@ -58,6 +64,8 @@ class Pacer:
         self._rates = deque([self.rate], maxlen=_ROUNDS_KEPT)
         self._round_start = 0.0
         self._round_bytes = 0
+        self._judged_bytes = self._judged_lost = 0
+        self._overdriven = False
         self._round_idle = self._idle = True
         self._paid_until = 0.0
 
@@ -95,11 +103,15 @@ class Pacer:
         """`size` bytes have left the link, and `delivered` of them arrived."""
         self.in_flight -= size
         self._round_bytes += delivered
+        self._judged_bytes += size
+        self._judged_lost += size - delivered
         elapsed = now - self._round_start
         if elapsed < max(_ROUND, self.round_trip):
             return
         rate = self._round_bytes / elapsed
-        if rate > self.rate or not self._round_idle:
+        if self._judge_loss():
+            self._rates.clear()
+        if rate > self.rate or not self._round_idle or not self._rates:
             self._rates.append(rate)
             self.rate = min(max(*self._rates, _LEAST_RATE), self._ceiling)
         self._round_start, self._round_bytes = now, 0
@@ -119,6 +131,16 @@ class Pacer:
         elif now >= self._drain_at and self.temper.window_gain and self.rate < self._ceiling / 2:
             self._draining = self._round_idle = True
 
+    def _judge_loss(self) -> bool:
+        """Whether the link has just turned out to be slower than declared."""
+        if self._judged_bytes < _OVERDRIVEN_FRAMES * self._frame or self._ceiling == NEVER:
+            return False
+        heavy = self._judged_lost > _OVERDRIVEN_LOSS * self._judged_bytes
+        self._judged_bytes = self._judged_lost = 0
+        news = heavy and not self._overdriven
+        self._overdriven = heavy or (self._overdriven and self.rate < 0.75 * self._ceiling)
+        return news
+
     def _pace(self) -> float:
         return min(self.temper.pace_gain * self.rate, self._ceiling)
 
@@ -126,5 +148,8 @@ class Pacer:
         path = self.rate * self._least_trip
         if self._draining:
             return max(path / 2, _DRAINED_FRAMES * self._frame)
-        queue = min(self.rate * self.temper.slack + _LEAST_WINDOW_FRAMES * self._frame, self.room)
+        slack = _OVERDRIVEN_SLACK if self._overdriven else self.temper.slack
+        if self._ceiling != NEVER and not self._overdriven:  # a starved CPU reports unevenly
+            slack += min(4 * self._jitter, _MOST_JITTER)
+        queue = min(self.rate * slack + _LEAST_WINDOW_FRAMES * self._frame, self.room)
         return self.temper.window_gain * path + max(queue, self._frame)

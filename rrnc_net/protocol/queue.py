@@ -18,7 +18,7 @@ from rrnc_net.protocol.wire import FRAME_OVERHEAD_BYTES, HEADER_BYTES, Group
 OWN = ""  # the lane of a node's own packets
 OWN_PARTS: Mapping[str, int] = {OWN: 1}
 
-_URGENT_RUN = 16  # urgent jobs in a row, before an ordinary one gets a turn
+_URGENT_RUN = 16  # short packets go first, then repairs; after so many jobs, the order turns once
 _DEBT_BYTES = 1 << 20  # an upstream that used more than its share is forgiven beyond this
 
 
@@ -53,16 +53,22 @@ class Job:
 @dataclass(slots=True, eq=False)
 class _Lane:
     weight: float
-    urgent: deque[Job] = field(default_factory=deque)
+    short: deque[Job] = field(default_factory=deque)
+    repairs: deque[Job] = field(default_factory=deque)
     ordinary: deque[Job] = field(default_factory=deque)
     backlog: int = 0
     charged: float = 0.0  # bytes over weight
     urgent_run: int = 0
 
     def next_jobs(self) -> deque[Job]:
-        if self.urgent and (self.urgent_run < _URGENT_RUN or not self.ordinary):
-            return self.urgent
-        return self.ordinary
+        if self.urgent_run < _URGENT_RUN:
+            return self.short or self.repairs or self.ordinary
+        return self.ordinary or self.repairs or self.short
+
+    def place_of(self, job: Job) -> deque[Job]:
+        if job.supply.group.kind:
+            return self.short
+        return self.repairs if job.original else self.ordinary
 
 
 class FairQueue:
@@ -75,7 +81,7 @@ class FairQueue:
     def backlog_of(self, upstream: str) -> int:
         return self._lanes[upstream].backlog
 
-    def push(self, job: Job, urgent: bool) -> bool:
+    def push(self, job: Job) -> bool:
         """Queue the job where it will be served soonest; False if that lane is full."""
         lane, soonest = self._serving, inf
         for name in job.parts:
@@ -84,9 +90,9 @@ class FairQueue:
                 other.charged = self._clock
             if (turn := other.charged + other.backlog / other.weight) < soonest:
                 lane, soonest = other, turn
-        if len(lane.urgent) + len(lane.ordinary) >= limits.QUEUED_JOBS:
+        if len(lane.short) + len(lane.repairs) + len(lane.ordinary) >= limits.QUEUED_JOBS:
             return False
-        (lane.urgent if urgent else lane.ordinary).append(job)
+        lane.place_of(job).append(job)
         self._count(lane, job.count * job.supply.frame)
         job.supply.unsettled += job.count
         return True
@@ -116,7 +122,7 @@ class FairQueue:
         self._count(lane, -size)
         if not job.count:
             jobs.popleft()
-            lane.urgent_run = lane.urgent_run + 1 if jobs is lane.urgent else 0
+            lane.urgent_run = (lane.urgent_run + 1) % (_URGENT_RUN + 1)
         self._clock = lane.charged
         whole = sum(job.parts.values())
         for name, part in job.parts.items():

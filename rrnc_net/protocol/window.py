@@ -184,7 +184,7 @@ class Window:
 
     def _handle_need(self, now: float, ledger: Ledger, need: Need, debt: Debt) -> None:
         ledger.take_need(now, need, debt)
-        if max(need.points, ledger.advice.points) >= self._crowded_points:
+        if need.points >= self._crowded_points:
             self._tight_until = now + _TIGHT_SECONDS
         # Points that went ahead of the stage are lost. Later ones may only stand in a queue.
         if not debt.rehashes or now - debt.hashed_at > 1.25 * ledger.latency + 0.020:

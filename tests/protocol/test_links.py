@@ -97,12 +97,10 @@ def test_duplicates_are_dropped_and_a_restarted_sender_is_not():
 
 def test_an_upstream_that_floods_the_queue_gets_only_its_share():
     queue = FairQueue({"flooder": 1, "honest": 1})
-    refused = sum(
-        not queue.push(Job(supply(), 1, 1, {"flooder": 1}, 0), False) for _ in range(3000)
-    )
+    refused = sum(not queue.push(Job(supply(), 1, 1, {"flooder": 1}, 0)) for _ in range(3000))
     assert refused == 3000 - limits.QUEUED_JOBS
     for _ in range(50):
-        assert queue.push(Job(supply(), 1, 1, {"honest": 1}, 0), False)
+        assert queue.push(Job(supply(), 1, 1, {"honest": 1}, 0))
 
     served = []
     for _ in range(100):

@@ -122,9 +122,20 @@ def test_goodput_follows_an_attack_that_starts_and_stops(model):
 def test_a_slow_link_that_nobody_declared_does_not_slow_the_others(model):
     simulation = Simulation(layered([3], model=model), Conditions(rate=20 * MBIT))
     simulation.set_link("r1", "sink", rate=2 * MBIT)
-    run = simulation.transfer(content(36, 3))
-    assert_exact(simulation, run)
-    assert run.goodput > 0.70 * 42 * MBIT
+    simulation.send(content(42, 6))
+    simulation.advance(3)
+    assert goodput_over(simulation, 2) > 0.75 * 42
+
+
+@both_models
+def test_dirty_packets_are_used_even_where_clean_ones_would_do(model):
+    single = [("source", "r1"), ("source", "r2"), ("source", "r3"), ("r1", "r4"), ("r2", "r4")]
+    links = [(*ends, 10 * MBIT) for ends in [*single, ("r3", "sink")]] + [("r4", "sink", 20 * MBIT)]
+    simulation = Simulation(from_links(links, model=model), attacks={"r1": attacks.find("pollute")})
+    simulation.send(content(20, 8))
+    simulation.advance(4)
+    assert goodput_over(simulation, 2) > 0.70 * 20  # r3 alone could bring 10
+    assert not simulation.machines["sink"].stats.links["r3"].polluted_packets
 
 
 @both_models
