@@ -30,7 +30,7 @@ DECLARED = Temper(pace_gain=4.0, window_gain=2.0, slack=0.100, quantum=0.005, re
 LOCAL = Temper(pace_gain=100.0, window_gain=0.0, slack=1.0, quantum=0.020, report_delay=0.010)
 
 _MOST_JITTER = 0.200
-_OVERDRIVEN_SLACK = 0.030
+_OVERDRIVEN_SLACK = 0.015
 _OVERDRIVEN_LOSS = 0.45
 _OVERDRIVEN_FRAMES = 40  # to judge by
 

@@ -1,8 +1,8 @@
 """Reads a port's sockets on a beat while traffic trickles in, and on arrival otherwise.
 
 A paced link delivers a few datagrams at a time, and each wake-up costs far more than its datagrams.
-On a beat, a node handles all its links together, and its timers with them. When that takes much of a
-beat, the CPU is short, and the beat slows: larger batches cost less for each byte.
+On a beat, a node handles all its links together, and its timers with them. When that takes much
+of a beat, the CPU is short, and the beat slows: larger batches cost less for each byte.
 """
 
 import asyncio
