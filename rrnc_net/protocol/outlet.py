@@ -1,8 +1,8 @@
 """The sending end of a link: it paces its jobs, and replaces what the link loses.
 
 Every datagram but a report takes a sequence number. For each that the receiver reports missing,
-one more fresh combination of the same group is sent, up to a cap. When reports stay away, probes
-ask for one. Whatever a receiver claims affects this link alone.
+one more fresh combination of the same group is sent, up to a cap, unless a spare has gone ahead.
+When reports stay away, probes ask for one. Whatever a receiver claims affects this link alone.
 """
 
 from collections import deque
@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from rrnc_net import limits
 from rrnc_net.field import Matrix
 from rrnc_net.protocol import wire
+from rrnc_net.protocol.losses import Losses
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.pacer import Pacer, Temper
 from rrnc_net.protocol.queue import FairQueue, Job, Supply
@@ -19,6 +20,7 @@ from rrnc_net.protocol.stats import LinkStats
 from rrnc_net.protocol.wire import Group, PeerError, Report
 
 _BURST_PACKETS = 256  # well inside the span of one report
+_SMALL_FRAME_BYTES = 400  # an ACK, say, whose spare costs little
 _LONGEST_PROBE_WAIT = 0.25
 _HELD_PROBE_WAIT = 0.1  # in case the report that ends a hold is lost
 _SILENT_AFTER = 0.3
@@ -46,6 +48,7 @@ class Outlet:
         self.pacer = Pacer(temper, declared_bits, frame)
         self.queue = FairQueue(weights)
         self._stats = stats
+        self._losses = Losses()
         self._report_delay = temper.report_delay
         self._next = first_sequence
         self._reported = first_sequence - 1
@@ -63,7 +66,9 @@ class Outlet:
         return not (self._bursts or self.queue.backlog)
 
     def enqueue(self, supply: Supply, count: int, total: int, parts: Mapping[str, int]) -> None:
-        job = Job(supply, count, total, parts, limits.REPAIRS_PER_PACKET * count + 3)
+        spares = self._losses.spares(count, pressing=supply.frame < _SMALL_FRAME_BYTES)
+        repairs = limits.REPAIRS_PER_PACKET * count + 3 - spares
+        job = Job(supply, count + spares, total, parts, repairs, spares=spares)
         if not self.queue.push(job):
             self._stats.drops["queue-full"] += count
         self.deadline = 0.0
@@ -147,6 +152,7 @@ class Outlet:
             self._bursts.popleft()
         supply = burst.job.supply
         self.pacer.settled(now, count * supply.frame, (count - lost) * supply.frame)
+        self._losses.note(count, lost)
         if lost:
             self._stats.lost_packets += lost
             self._repair(burst.job.original or burst.job, lost)
@@ -158,7 +164,9 @@ class Outlet:
         self.pacer.timed(now, sent_at, max(0.0, now - sent_at - delay))
 
     def _repair(self, job: Job, lost: int) -> None:
-        count = min(lost, job.repairs_left)
+        lacking = max(0, lost - job.spares)
+        count = min(lacking + self._losses.spares(lacking, pressing=True), job.repairs_left)
+        job.spares = max(0, job.spares + count - lost)
         job.repairs_left -= count
         if count:
             self.queue.push(Job(job.supply, count, job.total, job.parts, 0, job))

@@ -48,6 +48,7 @@ class Job:
     parts: Mapping[str, int]  # each upstream's packets in the group
     repairs_left: int
     original: "Job | None" = None  # of a repair, whose `repairs_left` it draws on
+    spares: int = 0  # sent ahead of losses that have not come yet
 
 
 @dataclass(slots=True, eq=False)

@@ -27,6 +27,9 @@ class Link:
         self.outlet = Outlet(pacer.DECLARED, 10**9, 1500, {OWN: 1}, first, self.stats)
         self.inlet = Inlet(bytes(8), 0.01, 1 << 20)
         self.now = 1.0
+        for _ in range(3):  # until it takes the link for clean, and sends no spares
+            self.send(60)
+            self.round()
 
     def send(self, count):
         self.outlet.enqueue(supply(), count, count, OWN_PARTS)
@@ -47,7 +50,7 @@ class Link:
 
 
 def test_each_lost_packet_is_replaced_once_even_where_sequence_numbers_wrap():
-    link = Link(first=wire.SEQUENCE_SPACE - 10)
+    link = Link(first=wire.SEQUENCE_SPACE - 190)
     link.send(20)
     assert link.round(loses=lambda index: index in (3, 9, 10, 19)) == 20
     assert sum(link.round() for _ in range(10)) == link.stats.lost_packets == 4
@@ -60,6 +63,19 @@ def test_a_receiver_that_claims_to_lose_everything_draws_a_bounded_amount():
     sent = sum(link.round(loses=lambda _: True) for _ in range(200))
     assert sent == 20 + limits.REPAIRS_PER_PACKET * 20 + 3
     assert link.outlet.drained
+
+
+def test_a_steady_loss_is_made_up_for_in_advance_with_little_waste():
+    link, draw = Link(), random.Random(1).random
+    at_once = later = 0
+    for _ in range(100):
+        link.send(64)
+        at_once += link.round(loses=lambda _: draw() < 0.2)
+        while not link.outlet.drained:
+            later += link.round(loses=lambda _: draw() < 0.2)
+    arrived = at_once + later - link.stats.lost_packets
+    assert 6400 <= arrived < 6400 * 1.03
+    assert later < 0.07 * at_once
 
 
 def test_a_late_report_does_not_pass_for_loss():

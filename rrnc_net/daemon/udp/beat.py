@@ -15,7 +15,7 @@ from rrnc_net import limits
 PROMPT_SECONDS = 0.002
 USUAL_SECONDS = 0.008
 LONGEST_SECONDS = 0.030
-BUSY_SHARE = 0.25  # of a beat, from when it was due until its work is done
+BUSY_SHARE = 0.5  # of a beat, from when it was due until its work is done
 EMPTY_BEATS = 3  # in a row, before the beat stops
 # A trickle is this many wake-ups in a row, each for little, and within a beat of the last.
 TRICKLE_WAKE_UPS = 8
