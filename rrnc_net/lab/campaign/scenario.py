@@ -83,18 +83,18 @@ def draw(seed: int) -> Scenario:
     if "collude" in attacks.values():
         attacks = dict.fromkeys(attacks, "collude")
     restarts = [
-        Restart(name, round(random.uniform(0, 0.6) ** 2, 3), random.choice([0.0, 0.1, 1.0]))
+        Restart(name, round(random.uniform(0, 0.5) ** 2, 3), random.choice([0.0, 0.1, 1.0]))
         for name in random.sample(list(network.nodes), random.choice([0, 0, 1, 1, 2]))
     ]
     full = generation_bytes(network)
-    size = random.choice([0, 1, full, *(random.randrange(n * full) for n in (1, 3, 3, 6, 6))])
+    size = random.choice([0, 1, full, *(random.randrange(n * full) for n in (1, 2, 2, 3, 6))])
     settings = network, conditions, {} if declared else real_rates, attacks, restarts, size
     scenario = Scenario(seed, *settings, 30.0, None)
     if scenario.allowed_sinks() == set(network.sinks):
         return scenario
     if scenario.allowed_sinks() or random.random() < 0.5:
-        return Scenario(seed, *settings, 30.0, round(random.uniform(0.2, 2.0), 2))
-    return Scenario(seed, *settings, 3.0, None)
+        return Scenario(seed, *settings, 30.0, round(random.uniform(0.1, 1.0), 2))
+    return Scenario(seed, *settings, 2.0, None)
 
 
 def _draw_links(random: Random) -> list[tuple[str, str]]:
