@@ -75,6 +75,7 @@ class Peer:
         self.progress_at = now
         self.blocked_at = NEVER  # since when the sink has had no room for another generation
         self.restarts, self.restarted_at = 0, -NEVER
+        self.returned = False  # it has restarted, and waits to be greeted
         self._parked_at = now
         self._accepted_before = False
         self._asked_at = -NEVER
@@ -105,7 +106,7 @@ class Peer:
             # Only time spent parked is given back, or a sink that keeps crashing would never fail.
             graceful = now + min(_RETURN_GRACE, self._timeout) - self._timeout
             self.progress_at += max(0.0, min(now - self._parked_at, graceful - self.progress_at))
-        self.phase, self._unanswered = Phase.GREETING, 0
+        self.phase, self._unanswered, self.returned = Phase.GREETING, 0, False
         self.ask(now)
 
     def park(self, now: float) -> None:
@@ -202,6 +203,7 @@ class Peer:
             self.ask(now)
         else:
             self.restarts, self.restarted_at, self._session = self.restarts + 1, now, None
+            self.returned = True
             self.park(now)
 
     def _accepted(self, now: float, offset: int) -> None:

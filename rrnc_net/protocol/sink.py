@@ -42,8 +42,8 @@ from rrnc_net.protocol.messages import (
 from rrnc_net.protocol.sealing import KEY_BYTES, TOKEN_BYTES, End, Envelope, Handshake, Session
 from rrnc_net.protocol.wire import Kind, Packets, PeerError
 
-_STATUS_INTERVAL = 0.015
-_URGENT_INTERVAL = 0.003
+_STATUS_INTERVAL = 0.040
+_URGENT_INTERVAL = 0.010
 _LINGER = 5.0  # of silence after Done, when the Close does not come
 _DONE_INTERVAL = 0.5
 

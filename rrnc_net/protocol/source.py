@@ -144,9 +144,12 @@ class Source(Endpoint):
 
     def _holds_others_up(self, now: float, peer: Peer) -> bool:
         patience = min(_STALLED_AFTER, self._timeout / 2)
+        if not self._content.seekable:
+            return False
+        if now - peer.progress_at > patience and any(other.returned for other in self._peers):
+            return True
         return (
             now - min(peer.progress_at, peer.blocked_at) > patience
-            and self._content.seekable
             and self._window is not None
             and not self._window.input.exhausted
             and any(

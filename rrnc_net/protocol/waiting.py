@@ -1,7 +1,8 @@
 """When a node stops waiting for the rest of a group, and works with what it has.
 
 A group is ripe once every upstream has delivered what it promised. An upstream that has been silent
-for a while is not waited for. Nor is anyone for longer than the pauses seen lately within groups.
+for a while is not waited for. Nor is anyone for longer than the pauses seen lately within groups,
+unless it is still busy with earlier groups.
 """
 
 import heapq
@@ -25,6 +26,7 @@ class Waiting:
         self._admission = admission
         self._longest = _LONGEST_WAIT if kind == Kind.LONG else _LONGEST_SHORT_WAIT
         self._heard: dict[str, float] = {}
+        self._reached: dict[str, float] = {}  # when the latest group that each has sent to began
         self._last_heard = self._busy_since = -NEVER
         self._pause, self._pause_at = 0.0, 0.0
         self._timers: list[tuple[float, int, Arrivals]] = []
@@ -59,6 +61,7 @@ class Waiting:
         self._heard[sender] = self._last_heard = now
         self._note_pause(now, now - arrivals.last_at)
         arrivals.first_at, arrivals.last_at = min(arrivals.first_at, now), now
+        self._reached[sender] = max(arrivals.first_at, self._reached.get(sender, -NEVER))
         if not self.outstanding(now, arrivals):
             arrivals.due_at = NEVER
             return True
@@ -72,12 +75,23 @@ class Waiting:
         """The groups whose wait has run out."""
         while self.deadline <= now:
             arrivals = heapq.heappop(self._timers)[2]
+            if arrivals.due_at <= now and self._lagging(now, arrivals):
+                arrivals.due_at = now + _SHORTEST_WAIT
             if arrivals.due_at > now:
                 self._set_timer(arrivals.due_at, arrivals)
                 continue
             arrivals.due_at = NEVER
             if arrivals.holders:
                 yield arrivals
+
+    def _lagging(self, now: float, arrivals: Arrivals) -> bool:
+        """Whether a live upstream has yet to finish this group, and has begun no later one."""
+        return now < arrivals.last_at + self._longest and any(
+            now - self._heard.get(sender, -NEVER) <= _SILENCE
+            and self._reached[sender] <= arrivals.first_at
+            and arrivals.admitted.get(sender, 0) < arrivals.promised.get(sender, 1)
+            for sender in arrivals.quotas
+        )
 
     def _set_timer(self, at: float, arrivals: Arrivals) -> None:
         if len(self._timers) > 2 * len(self._admission) + 64:  # most are of forgotten groups

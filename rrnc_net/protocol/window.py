@@ -116,15 +116,16 @@ class Window:
     def send_stages(self, now: float) -> bool:
         """Queue the stages that are called for and that a link is ready for; False if none."""
         count = 0
-        while count < _STAGES_AT_ONCE and self._send_stage(now):
+        # They go in pairs, which share a bundle of hashes and each relay's wake-up.
+        while count < _STAGES_AT_ONCE and (count % 2 or self._fanout.hungry()):
+            if not self._send_stage(now):
+                break
             count += 1
         for ledger in self.ledgers.values():
             ledger.flush(now, Spread.ONE_PATH if ledger.advice.calm else Spread.EVERY_LINK)
         return count > 0
 
     def _send_stage(self, now: float) -> bool:
-        if not self._fanout.hungry():
-            return False
         for ledger in self.ledgers.values():
             for number, debt in ledger.debts.items():
                 if debt.wanted:

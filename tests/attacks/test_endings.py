@@ -142,6 +142,15 @@ def test_a_restarted_sink_resumes_and_the_other_is_not_sent_the_file_twice(model
     assert [disk.written for disk in simulation.disks.values()] == [len(LONG_DATA)] * 2
 
 
+def test_a_restarted_sink_does_not_wait_for_the_timeout_of_one_that_is_cut_off():
+    simulation = Simulation(small([], sinks=2))
+    simulation.set_link("source", "sink2", loss=1.0)
+    simulation.at(0.05, partial(simulation.start, "sink1"))
+    run = simulation.transfer(DATA)
+    assert run.verdicts["sink1"] is None and run.verdict_times["sink1"] < 7 and len(run.starts) > 1
+    assert "no progress for 30 s" in run.verdicts["sink2"] and run.finished_at < 32
+
+
 @both_models
 def test_a_stream_fails_only_for_the_sink_that_restarted(model):
     simulation = Simulation(small([1], model, sinks=2))

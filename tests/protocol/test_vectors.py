@@ -62,7 +62,7 @@ def produced():
         "generation": message.tobytes(),
         "hash": hash_rows(message, np.arange(1, 17, dtype=np.uint8)[None]).tobytes(),
         "long": long.tobytes(),
-        "short": batches[0][1].tobytes(),
+        "short": batches[0][1][0].tobytes(),
         "report": wire.encode_report(wire.Report(NETWORK.fingerprint, 9, 8, 0b110, 0.002, 65536)),
         "probe": wire.encode_probe(10),
     }
