@@ -3,8 +3,8 @@
 The rate is the best that the link has delivered lately; loss by itself lowers nothing. The window
 is a small multiple of that rate times the least round trip. Every so often the window is drained to
 measure that round trip again. What remains then is other flows' queue, so the window grows with it
-and the link keeps its share beside TCP. A declared rate is a ceiling and the starting point,
-and near it there is no queue to drain. If the link then loses most of what is sent, it is slower than
+and the link keeps its share beside TCP. A declared rate is a ceiling and the starting point, and
+near it there is no queue to drain. If the link then loses most of what is sent, it is slower than
 declared, and the window is cut at once.
 """
 
