@@ -3,7 +3,8 @@
 A job is an order for so many fresh combinations of one group; they are made when they are sent.
 Each upstream has a lane. Sending charges a job's upstreams in proportion to their part in it, and
 the lane that has been charged least goes next, so an upstream that invents groups delays only its
-own.
+own. A lane's turn goes to the oldest job that it has a part in, whichever lane that waits in, so
+that relays with the same upstreams send their stages in the same order.
 """
 
 from collections import deque
@@ -18,7 +19,8 @@ from rrnc_net.protocol.wire import FRAME_OVERHEAD_BYTES, HEADER_BYTES, Group
 OWN = ""  # the lane of a node's own packets
 OWN_PARTS: Mapping[str, int] = {OWN: 1}
 
-_URGENT_RUN = 16  # short packets go first, then repairs; after so many jobs, the order turns once
+_SHORT, _REPAIRS, _ORDINARY = _URGENT_FIRST = range(3)
+_URGENT_RUN = 16  # after so many jobs, that order turns once
 _DEBT_BYTES = 1 << 20  # an upstream that used more than its share is forgiven beyond this
 
 
@@ -49,34 +51,30 @@ class Job:
     repairs_left: int
     original: "Job | None" = None  # of a repair, whose `repairs_left` it draws on
     spares: int = 0  # sent ahead of losses that have not come yet
+    serial: int = 0
 
 
 @dataclass(slots=True, eq=False)
 class _Lane:
     weight: float
-    short: deque[Job] = field(default_factory=deque)
-    repairs: deque[Job] = field(default_factory=deque)
-    ordinary: deque[Job] = field(default_factory=deque)
+    jobs: tuple[deque[Job], ...] = field(default_factory=lambda: (deque(), deque(), deque()))
     backlog: int = 0
     charged: float = 0.0  # bytes over weight
     urgent_run: int = 0
 
-    def next_jobs(self) -> deque[Job]:
-        if self.urgent_run < _URGENT_RUN:
-            return self.short or self.repairs or self.ordinary
-        return self.ordinary or self.repairs or self.short
-
     def place_of(self, job: Job) -> deque[Job]:
         if job.supply.group.kind:
-            return self.short
-        return self.repairs if job.original else self.ordinary
+            return self.jobs[_SHORT]
+        return self.jobs[_REPAIRS if job.original else _ORDINARY]
 
 
 class FairQueue:
     def __init__(self, weights: Mapping[str, float]) -> None:
         self._lanes = {name: _Lane(weight) for name, weight in weights.items()}
         self._clock = 0.0
-        self._serving = _Lane(1.0)
+        self._serial = 0
+        self._turn = self._serving = _Lane(1.0)  # whose turn it is, and where that job waits
+        self._jobs: deque[Job] = deque()
         self.backlog = 0  # bytes
 
     def backlog_of(self, upstream: str) -> int:
@@ -91,8 +89,9 @@ class FairQueue:
                 other.charged = self._clock
             if (turn := other.charged + other.backlog / other.weight) < soonest:
                 lane, soonest = other, turn
-        if len(lane.short) + len(lane.repairs) + len(lane.ordinary) >= limits.QUEUED_JOBS:
+        if sum(map(len, lane.jobs)) >= limits.QUEUED_JOBS:
             return False
+        self._serial = job.serial = self._serial + 1
         lane.place_of(job).append(job)
         self._count(lane, job.count * job.supply.frame)
         job.supply.unsettled += job.count
@@ -101,35 +100,42 @@ class FairQueue:
     def peek(self, now: float) -> Job | None:
         """The job to send from next. Cancelled and expired jobs go on the way."""
         while self.backlog:
-            least = inf
-            for lane in self._lanes.values():
-                if lane.backlog and lane.charged < least:
-                    self._serving, least = lane, lane.charged
-            lane = self._serving
-            jobs = lane.next_jobs()
-            if jobs[0].supply.alive(now):
-                return jobs[0]
-            job = jobs.popleft()
-            self._count(lane, -job.count * job.supply.frame)
+            self._choose()
+            if self._jobs[0].supply.alive(now):
+                return self._jobs[0]
+            job = self._jobs.popleft()
+            self._count(self._serving, -job.count * job.supply.frame)
         return None
 
     def take(self, count: int) -> None:
         """`count` packets of the job that `peek` gave have been sent."""
-        lane = self._serving
-        jobs = lane.next_jobs()
-        job = jobs[0]
+        turn, job = self._turn, self._jobs[0]
         size = count * job.supply.frame
         job.count -= count
-        self._count(lane, -size)
+        self._count(self._serving, -size)
         if not job.count:
-            jobs.popleft()
-            lane.urgent_run = (lane.urgent_run + 1) % (_URGENT_RUN + 1)
-        self._clock = lane.charged
+            self._jobs.popleft()
+            turn.urgent_run = (turn.urgent_run + 1) % (_URGENT_RUN + 1)
+        self._clock = turn.charged
         whole = sum(job.parts.values())
         for name, part in job.parts.items():
             debtor = self._lanes[name]
             charged = debtor.charged + size * part / whole / debtor.weight
             debtor.charged = min(charged, self._clock + _DEBT_BYTES / debtor.weight)
+
+    def _choose(self) -> None:
+        least, upstream = inf, OWN
+        for name, lane in self._lanes.items():
+            if lane.backlog and lane.charged < least:
+                self._turn, least, upstream = lane, lane.charged, name
+        oldest = inf
+        for urgency in _URGENT_FIRST[:: 1 if self._turn.urgent_run < _URGENT_RUN else -1]:
+            for lane in self._lanes.values():
+                jobs = lane.jobs[urgency]
+                if jobs and jobs[0].serial < oldest and upstream in jobs[0].parts:
+                    self._serving, self._jobs, oldest = lane, jobs, jobs[0].serial
+            if oldest < inf:
+                return
 
     def _count(self, lane: _Lane, size: int) -> None:
         lane.backlog += size

@@ -123,3 +123,14 @@ def test_an_upstream_that_floods_the_queue_gets_only_its_share():
         served += queue.peek(0).parts
         queue.take(1)
     assert served.count("honest") == 50
+
+
+def test_mixed_groups_leave_in_order_although_they_wait_in_different_lanes():
+    queue = FairQueue({"left": 1, "right": 1})
+    jobs = [Job(supply(), 1, 1, {"left": 1, "right": 1}, 0) for _ in range(10)]
+    for job in jobs:
+        queue.push(job)
+    assert queue.backlog_of("left") == queue.backlog_of("right")
+    for job in jobs:
+        assert queue.peek(0) is job
+        queue.take(1)
