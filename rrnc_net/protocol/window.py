@@ -27,7 +27,7 @@ from rrnc_net.protocol.queue import OWN_PARTS, Supply
 from rrnc_net.protocol.wire import Group, Kind, stage_limit
 
 # In flight are the generations of two least latencies and this slack, and this many more.
-_LOOSE = (0.5, 40)
+_LOOSE = (0.2, 16)
 # A neighbour that claims to be fast can draw more junk through than a sink can distil. Without
 # queues no link is cut short in its favour, so near that limit the window keeps them empty.
 _TIGHT = (0.0, 1)
