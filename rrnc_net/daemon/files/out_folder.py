@@ -40,15 +40,16 @@ def set_mtime(fd: int, entry: Entry) -> None:
             os.utime(fd, ns=(entry.mtime_ns, entry.mtime_ns))
 
 
-def sync_if_equal(folder: int, name: bytes, record: Record, stop: system.Stop) -> bool:
-    """Whether `name` is a file with the record's content. If so, it is now durable."""
+def has_content(folder: int, name: bytes, record: Record, stop: system.Stop, sync: bool) -> bool:
+    """Whether `name` is a file with the record's content. If so, `sync` makes it durable."""
     status = _status(folder, name)
     if not status or not stat.S_ISREG(status.st_mode) or status.st_size != record.size:
         return False
     with system.closing(os.open(name, system.READ | os.O_NOFOLLOW, dir_fd=folder)) as fd:
         if system.hash_start(fd, record.size + 1, stop).digest() != record.digest:
             return False
-        os.fsync(fd)
+        if sync:
+            os.fsync(fd)
     return True
 
 
@@ -119,7 +120,7 @@ class OutFolder:
         """Whether the final name has the record's content, going by its digest."""
         parent, base = os.path.split(record.entry.name)
         with suppress(FileNotFoundError), self._folder(parent) as folder:
-            return sync_if_equal(folder, base, record, self._stop)
+            return has_content(folder, base, record, self._stop, sync=True)
         return False
 
     def place_folder(self, entry: Entry) -> None:
@@ -149,7 +150,7 @@ class OutFolder:
         try:
             system.rename_new(workspace, record.temporary_name, folder, base)
         except FileExistsError:
-            if not sync_if_equal(folder, base, record, self._stop):
+            if not has_content(folder, base, record, self._stop, sync=True):
                 raise self.conflict(record.entry.name) from None
             os.unlink(record.temporary_name, dir_fd=workspace)
 

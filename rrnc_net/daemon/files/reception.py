@@ -15,7 +15,7 @@ from rrnc_net import limits
 from rrnc_net.daemon.files import system
 from rrnc_net.daemon.files.journal import Journal, Progress, Record
 from rrnc_net.daemon.files.names import printable
-from rrnc_net.daemon.files.out_folder import OutFolder, set_mtime, sync_if_equal
+from rrnc_net.daemon.files.out_folder import OutFolder, has_content, set_mtime
 from rrnc_net.daemon.files.store import DamagedPartialError, Delivery
 from rrnc_net.daemon.files.stream_format import DigestError, Entry, Kind, Parser, Verified
 from rrnc_net.daemon.files.workspace import Workspace
@@ -115,7 +115,9 @@ class Reception:
             self._enqueue(record, temporary=False)
         elif record.progress is Progress.PLACED and self._out.is_untouched(record):
             pass
-        elif sync_if_equal(self._workspace.folder, record.temporary_name, record, self._stop):
+        elif has_content(
+            self._workspace.folder, record.temporary_name, record, self._stop, sync=False
+        ):
             self._enqueue(record, temporary=True)
         elif self._out.holds(record):
             self._enqueue(record, temporary=False)

@@ -206,6 +206,17 @@ def test_a_failed_sync_is_not_resumed(store, monkeypatch):
     assert send_bytes(store, "a", b"1") == 0
 
 
+def test_a_sync_that_fails_after_resuming_is_not_resumed(store, monkeypatch):
+    payload = BytesPayload(noise(5000), "a")
+    send_start(payload, store, payload.size)
+    store.suspend()
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", failing(errno.EIO))
+        with pytest.raises(TransferError, match="Input/output error"):
+            send(payload, store)
+    assert send(payload, store) == 0
+
+
 def test_unwritable_folders(user_path):
     make_tree(user_path, {"locked": None, "file": b""})
     (user_path / "locked").chmod(0o500)
