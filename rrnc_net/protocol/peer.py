@@ -180,10 +180,12 @@ class Peer:
             case Done():
                 self.phase = Phase.DELIVERED
                 self._say_farewell(now, Close())
+            case Abort() if self.phase is Phase.PARKED:
+                pass  # another copy, or about a transfer that it has left
             case Abort(_, True) if self._retries < _RETRIES:
                 self._retries += 1
                 self.park(now)
-            case Abort(reason) if self.phase is not Phase.PARKED:
+            case Abort(reason):
                 self.fail(now, f"the sink gave up: {reason}", tell=False)
         return None
 

@@ -67,9 +67,9 @@ class Source(Endpoint):
         return self._window.position if self._window else 0
 
     def send(self, now: float, content: Content) -> None:
-        """Begin a run. The next may begin after its Finish."""
+        """Begin a run. If the last one has not had its Finish yet, it gets none."""
         fingerprint = self._network.fingerprint
-        self._content, self._started = content, False
+        self._content, self._started, self._finish_by = content, False, NEVER
         self._peers = [
             Peer(now, sink, key, self._channel, fingerprint, self._entropy, self._timeout)
             for sink, key in self._keys.items()
@@ -168,7 +168,7 @@ class Source(Endpoint):
         ready = [peer for peer in self._peers if peer.phase is Phase.READY]
         late = [peer for peer in self._peers if peer.phase in _SHAKING_HANDS]
         parked = len(self._peers) - len(ready) - len(late)
-        if not (ready or late) or (parked and not self._content.seekable):
+        if parked and not (ready and self._content.seekable):
             self._begin_transfer(now)
         elif ready and (not late or now >= self._start_by):
             for peer in late:

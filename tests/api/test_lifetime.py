@@ -97,6 +97,20 @@ def test_cancelling_everything_mid_transfer_leaves_nothing(run, tmp_path, model,
     assert not (tmp_path / "sink/file").exists()
 
 
+def test_a_send_that_is_cancelled_twice_does_not_end_the_next(run, tmp_path, model):
+    async def test():
+        async with local_network(tmp_path, [1], model=model) as net:
+            task = asyncio.create_task(net.source.send_stream(endless(), "first"))
+            await until(lambda: net.sink.counts().generations)
+            task.cancel()
+            await asyncio.sleep(0)
+            await cancel(task)
+            await net.source.send_bytes(noise(100_000), "second")
+            assert (tmp_path / "sink/second").read_bytes() == noise(100_000)
+
+    run(test())
+
+
 def test_cancelling_at_any_step_of_opening_or_closing_leaves_nothing(run, tmp_path):
     async def program():
         async with local_network(tmp_path, [1]):

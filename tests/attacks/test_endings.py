@@ -192,3 +192,26 @@ def test_a_sink_that_crashes_over_and_over_fails_within_the_timeout():
         simulation.at(second, partial(simulation.start, "sink"))
     run = simulation.transfer(DATA)
     assert "it has restarted" in run.verdicts["sink"] and run.finished_at < 9
+
+
+def test_a_sink_that_restarts_before_the_start_does_not_wait_for_a_dead_one():
+    simulation = Simulation(small([2], sinks=2), timeout=30)
+    simulation.kill("sink2")
+    simulation.at(0.3, partial(simulation.start, "sink1"))
+    run = simulation.transfer(DATA)
+    assert run.verdicts["sink1"] is None and run.verdict_times["sink1"] < 5
+
+
+def test_the_copies_of_one_abort_cost_one_retry():
+    simulation = Simulation(small([]))
+    run = simulation.send(LONG_DATA)
+    source, sink = simulation.machines["source"], simulation.machines["sink"]
+    for attempt in 1, 2:
+        simulation.advance(0.1)
+        sink.abort(simulation.now, attempt, "damaged", True)
+        copies = sink.poll(simulation.now)[1]
+        for _, datagram in copies:
+            source.handle_side(simulation.now, datagram, "sink")
+        assert len(copies) > 1
+        simulation.poll("source")
+    assert finish(simulation).delivered and len(run.starts) == 3
