@@ -56,6 +56,7 @@ UPSTREAM_BYTES = 16 * MIB  # of groups held for one upstream: a window
 ALL_UPSTREAMS_BYTES = 48 * MIB  # split evenly, when there are more than three
 UPSTREAM_GROUPS = 4096  # a group counts as at least 16 MiB / 4096 of its upstream's bytes
 SHORT_UPSTREAM_BYTES = 2 * MIB  # the same budget, for the short packets of one direction
+TOMBSTONES = 262144  # 2 MiB for each kind of packet; several seconds of the fastest flood
 GROUP_SECONDS = 10
 QUEUED_JOBS = 2048  # on one link, for one upstream
 BURSTS_IN_FLIGHT = 4096  # on one link

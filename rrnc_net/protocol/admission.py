@@ -1,7 +1,8 @@
 """Which packets a node lets in: from each upstream, at most that link's quota for each group.
 
 A group stays for as long as one of the upstreams that sent to it has room for it in its budget.
-So an upstream that invents groups pushes out only those that nobody else has sent to.
+So an upstream that invents groups pushes out only those that nobody else has sent to. What
+it sent to those still counts against its quota.
 """
 
 from collections import deque
@@ -13,6 +14,7 @@ from rrnc_net.protocol import wire
 from rrnc_net.protocol.links import Links
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.queue import Supply
+from rrnc_net.protocol.tombstones import Tombstones
 from rrnc_net.protocol.wire import Group, Kind, Packets, PeerError
 
 _GROUP_OVERHEAD_BYTES = limits.UPSTREAM_BYTES // limits.UPSTREAM_GROUPS
@@ -27,6 +29,7 @@ class Arrivals:
     quotas: dict[str, int]
     admitted: dict[str, int] = field(default_factory=dict)
     promised: dict[str, int] = field(default_factory=dict)
+    forgotten: int = 0  # of those admitted: the packets from before the group was pushed out
     fresh: list[tuple[str, Matrix]] = field(default_factory=list)  # not yet taken by the node
     sent: dict[str, int] = field(default_factory=dict)  # by a relay, to each receiver
     size: int = _GROUP_OVERHEAD_BYTES
@@ -51,21 +54,16 @@ class Admission:
         self._held: dict[str, deque[Arrivals]] = {name: deque() for name in self._senders}
         self._charged = dict.fromkeys(self._senders, 0)
         self._budget = self._budget_for(kind)
+        self._tombstones = Tombstones(self._senders, links.entropy)
         self.deadline = NEVER
 
     def __len__(self) -> int:
         return len(self._groups)
 
-    def __contains__(self, group: Group) -> bool:
-        return group in self._groups
-
     def admit(self, now: float, sender: str, packets: Packets) -> Arrivals:
         """Add to the group's `fresh` rows as many as the quota allows; PeerError if none."""
         group, total, _, rows = packets
-        arrivals = self._groups.get(group)
-        if arrivals is None:
-            supply = Supply(group, None, now + limits.GROUP_SECONDS)
-            arrivals = Arrivals(supply, self._links.quotas_of(group, self._senders))
+        arrivals = self._groups.get(group) or self._begin(now, group)
         quota, before = arrivals.quotas.get(sender, 0), arrivals.admitted.get(sender, 0)
         count = min(len(rows), quota - before)
         if not count:
@@ -90,6 +88,12 @@ class Admission:
                 self._release_oldest(sender)
         self.deadline = now + _SWEEP_INTERVAL if self._groups else NEVER
 
+    def _begin(self, now: float, group: Group) -> Arrivals:
+        supply = Supply(group, None, now + limits.GROUP_SECONDS)
+        quotas = self._links.quotas_of(group, self._senders)
+        earlier = self._tombstones.admitted(group)
+        return Arrivals(supply, quotas, earlier, dict(earlier), sum(earlier.values()))
+
     def _charge(self, sender: str, arrivals: Arrivals, size: int) -> None:
         if sender not in arrivals.holders:
             arrivals.holders.add(sender)
@@ -101,9 +105,11 @@ class Admission:
             self._charged[holder] += size
         for holder in holders:
             while self._charged[holder] > self._budget:
-                self._release_oldest(holder)
+                oldest = self._release_oldest(holder)
+                if not oldest.holders:
+                    self._tombstones.bury(oldest.supply.group, oldest.admitted)
 
-    def _release_oldest(self, sender: str) -> None:
+    def _release_oldest(self, sender: str) -> Arrivals:
         arrivals = self._held[sender].popleft()
         self._charged[sender] -= arrivals.size
         arrivals.holders.remove(sender)
@@ -111,6 +117,7 @@ class Admission:
             del self._groups[arrivals.supply.group]
             arrivals.supply.mixer = None
             arrivals.fresh.clear()
+        return arrivals
 
     def _budget_for(self, kind: Kind) -> int:
         share = min(limits.UPSTREAM_BYTES, limits.ALL_UPSTREAMS_BYTES // max(1, len(self._senders)))

@@ -20,7 +20,7 @@ from rrnc_net.protocol.advice import Advice
 from rrnc_net.protocol.generations import Place, TransferKeys, generation_bytes, payload_bytes
 from rrnc_net.protocol.links import Links
 from rrnc_net.protocol.machine import NEVER
-from rrnc_net.protocol.messages import Hash, Need, Status
+from rrnc_net.protocol.messages import HELD_BITS, Hash, Need, Status
 from rrnc_net.protocol.waiting import Waiting
 from rrnc_net.protocol.window import window_generations
 from rrnc_net.protocol.wire import Kind, Packets, PeerError
@@ -204,7 +204,7 @@ class Assembly:
             self._sample(generation, useful)
         if not generation.points_held:
             self.advice.trouble(now)
-        wanted, held = decoder.points_wanted, generation.points_held
+        wanted, held = decoder.points_wanted, generation.points_held % 2**HELD_BITS
         generation.need = Need(number, generation.stage, packets, wanted, held)
         generation.times_told = 0
         self.news = self.urgent = True

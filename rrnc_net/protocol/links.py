@@ -28,7 +28,7 @@ class Links:
     def __init__(
         self, network: Network, name: str, entropy: Entropy, room: int = DEFAULT_ROOM_BYTES
     ) -> None:
-        self.network, self.name = network, name
+        self.network, self.name, self.entropy = network, name, entropy
         self.quotas = Quotas.of(network)
         self.upstreams, self.downstreams = network.upstreams(name), network.downstreams(name)
         self._quotas_of = lru_cache(limits.CACHED_QUOTAS)(self._find_quotas)

@@ -60,7 +60,7 @@ class Need(NamedTuple):
     stage: int
     packets: int
     points: int
-    points_held: int  # a bit for each point index
+    points_held: int  # a bit for each point index below HELD_BITS; later points count as lacking
 
 
 class Status(NamedTuple):
@@ -106,6 +106,7 @@ _FIELD_TYPES = [
 HASH_OVERHEAD_BYTES = 48
 STATUS_OVERHEAD_BYTES = 32 + limits.WINDOW_GENERATIONS // 8
 NEED_BYTES = 24
+HELD_BITS = 64  # msgpack's widest integer
 
 
 def abort(reason: str, room: int, retry: bool = False) -> Abort:

@@ -8,6 +8,8 @@
 - It never mixes two groups, and sends nothing unless it has received something.
 """
 
+from math import ceil
+
 from rrnc_net.coding.mixing import Entropy, Recoder
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Model, Network
@@ -25,7 +27,6 @@ class Relay:
     ) -> None:
         self.links = links = Links(network, name, entropy, room)
         self.stats = links.stats
-        self._entropy = entropy
         self._fanout = Fanout(links, links.downstreams)
         kinds = [Kind.LONG]
         self._feeds = dict.fromkeys(links.upstreams, self._fanout)
@@ -65,21 +66,21 @@ class Relay:
         supply, links = arrivals.supply, self.links
         group = supply.group
         if not isinstance(supply.mixer, Recoder):
-            supply.mixer = Recoder(self._entropy)
+            supply.mixer = Recoder(links.entropy)
         for _, rows in arrivals.take_fresh():
             supply.mixer.add(rows)
-        held = sum(arrivals.admitted.values())
-        expected = sum((arrivals.quotas | arrivals.promised).values())
-        supply.complete = held == sum(arrivals.quotas.values())
+        # Promises do not count here: an honest relay that holds only junk so far promises less.
+        admitted, expected = sum(arrivals.admitted.values()), sum(arrivals.quotas.values())
+        supply.complete = admitted == expected
         is_long = group.kind == Kind.LONG
-        worth = held if is_long else supply.mixer.rank()
+        worth = admitted - arrivals.forgotten if is_long else supply.mixer.rank()
         quotas = links.quotas_of(group, links.receivers(group.kind))
-        due = {
-            name: count
-            for name, quota in quotas.items()
-            if (count := min(worth, -(-quota * held // expected)) - arrivals.sent.get(name, 0)) > 0
-        }
-        coming = sum(arrivals.promised.values()) - held if is_long else 0
+        due = {}
+        for name, quota in quotas.items():
+            part = ceil(quota * admitted / expected) - ceil(quota * arrivals.forgotten / expected)
+            if (count := min(worth, part) - arrivals.sent.get(name, 0)) > 0:
+                due[name] = count
+        coming = sum(arrivals.promised.values()) - admitted if is_long else 0
         for name, count in (self._fanout.trim(supply, due) if is_long else due).items():
             if count:
                 sent = arrivals.sent[name] = arrivals.sent.get(name, 0) + count

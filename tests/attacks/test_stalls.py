@@ -1,12 +1,21 @@
 """Ways in which a relay could stop a transfer that the bound allows, if the nodes were naive."""
 
+from random import Random
+
 import pytest
 
+from rrnc_net import limits
+from rrnc_net.coding.hashing import points_for
 from rrnc_net.lab.attacks.flooding import Flooder
 from rrnc_net.lab.attacks.rogue import Takeover
 from rrnc_net.lab.simulator import Conditions
+from rrnc_net.network.model import Model
+from rrnc_net.protocol.machine import NEVER
+from rrnc_net.protocol.messages import HELD_BITS
 from rrnc_net.protocol.wire import Group, Kind
 from tests.attacks.rig import DATA, assert_delivers, attacked, both_models, small
+
+CROWD = limits.UPSTREAM_GROUPS * limits.SHORT_UPSTREAM_BYTES // limits.UPSTREAM_BYTES + 8
 
 
 class Rusher(Flooder):
@@ -28,10 +37,45 @@ class Rush(Takeover):
     machine = Rusher
 
 
+class Evictor(Flooder):
+    """It sends its quota of junk, pushes that group out with invented ones, and sends it again."""
+
+    plan = ()
+
+    def _note(self, now, sender, packets):
+        group = packets.group
+        if group.kind == Kind.SHORT_DOWN and group not in self._seen:
+            self._seen[group] = None
+            self.plan = sorted([*self.plan, (now, 0, group), (now + 0.07, CROWD, group)])
+
+    def _add(self, now, batches):
+        while self.plan and self.plan[0][0] <= now:
+            _, crowd, group = self.plan.pop(0)
+            for _ in range(crowd):
+                invented = Group(Kind.SHORT_DOWN, 0, 2, 0, b"\1" + self._random.bytes(13), 60)
+                self._send_junk("r3", invented, 1, batches)
+            self._send_junk("r3", group, group.size, batches)
+        return self.plan[0][0] if self.plan else NEVER
+
+
+class Evict(Takeover):
+    machine = Evictor
+
+
+def test_pushing_a_group_out_does_not_renew_its_quota():
+    network = small([2, 1], Model.SHARED_SECRET, rate=100_000_000)
+    simulation = attacked(network, {"r1": Evict}, timeout=3)
+    simulation.set_link("source", "r2", delay=0.15)
+    simulation.advance(1)
+    assert_delivers(simulation, DATA[:3000])
+    assert simulation.machines["r3"].stats.links["r1"].received_packets > 2 * CROWD
+
+
 @both_models
-def test_junk_that_comes_first_does_not_use_up_an_honest_relays_quotas(model):
-    network = small([2, 2, 2], model, generation_size=16)
-    simulation = attacked(network, {"r1": Rush}, conditions=Conditions(delay=0.15), timeout=10)
+@pytest.mark.parametrize("layers", [3, 4])
+def test_junk_that_comes_first_does_not_use_up_an_honest_relays_quotas(model, layers):
+    network = small([2] * layers, model, generation_size=16)
+    simulation = attacked(network, {"r1": Rush}, conditions=Conditions(delay=0.15), timeout=20)
     simulation.set_link("source", "r1", delay=0.05)
     simulation.advance(1)
     assert_delivers(simulation, DATA[:3000])
@@ -47,3 +91,11 @@ def test_up_to_four_parts_of_junk_in_five_are_distilled(widths, generation_size)
     simulation = attacked(small(widths, generation_size=generation_size), bad)
     assert_delivers(simulation, DATA[: 1000 * generation_size])
     assert simulation.machines["sink"].stats.max_error_rank >= 2 * generation_size - 2
+
+
+def test_the_largest_generation_is_distilled_with_more_points_than_a_need_has_bits():
+    network = small([5, 1], mtu=1500, generation_size=256, rate=50_000_000)
+    simulation = attacked(network, {f"r{number}": "pollute" for number in range(1, 5)})
+    assert_delivers(simulation, Random(1).randbytes(600_000))
+    error_rank = simulation.machines["sink"].stats.max_error_rank
+    assert points_for(error_rank, network.row_bytes - 256) > HELD_BITS
