@@ -4,7 +4,7 @@ import re
 import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 
 import click
@@ -133,14 +133,17 @@ def _network(layers: Sequence[Sequence[_Host]], model: Model, rate: int | None) 
         for host in hosts
     }
     with_side = network.sinks if model is Model.SECRET_CHANNEL else ()
-    sides = {name: _free_port(addresses[name].host, taken) for name in with_side}
+    sides = {
+        name: _free_port(addresses[name].host, taken, addresses[name].port) for name in with_side
+    }
     return network.with_addresses(addresses, sides)
 
 
-def _free_port(host: str, taken: set[Address]) -> Address:
+def _free_port(host: str, taken: set[Address], first: int = FIRST_PORT) -> Address:
     aliases = {"localhost", "127.0.0.1"} if host in ("localhost", "127.0.0.1") else {host}
     used = {address.port for address in taken if address.host in aliases}
-    address = Address(host, next(port for port in count(FIRST_PORT) if port not in used))
+    ports = chain(range(first, 1 << 16), count(FIRST_PORT))
+    address = Address(host, next(port for port in ports if port not in used))
     taken.add(address)
     return address
 

@@ -66,6 +66,12 @@ def test_nodes_on_one_host_get_their_own_names_and_ports():
     }
 
 
+@pytest.mark.parametrize(("port", "side"), [(9000, 9001), (65535, 7000)])
+def test_the_side_port_follows_the_sinks(port, side):
+    run(f"init net.toml --source a --sink b:{port}")
+    assert load_network("net.toml").nodes["b"].side.port == side
+
+
 def test_a_chosen_name_is_not_given_twice():
     names = addresses("--source 192.0.2.1 --relay 192.0.2.2,r1.lan,sink=a --sink 192.0.2.3")
     assert list(names) == ["source", "r2", "r1", "sink", "sink1"]
