@@ -8,7 +8,7 @@ from math import isfinite
 
 import click
 
-from rrnc_net.cli import logs
+from rrnc_net.cli import completion, logs
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.file import load_network
 from rrnc_net.network.model import Address, Network
@@ -88,7 +88,13 @@ def _combine(*decorators: Callable[[Command], Command]) -> Callable[[Command], C
 
 node_options = _combine(
     click.argument("net", type=click.Path(readable=False)),
-    click.option("--node", required=True, metavar="NAME", help="This node's name in NET."),
+    click.option(
+        "--node",
+        required=True,
+        metavar="NAME",
+        shell_complete=completion.nodes(),
+        help="This node's name in NET.",
+    ),
 )
 
 transfer_options = _combine(

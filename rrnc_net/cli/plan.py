@@ -10,6 +10,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from rrnc_net.cli import completion
 from rrnc_net.limits import ERROR_RANK_GENERATIONS, QUOTA_SLOTS
 from rrnc_net.network.cuts import Outlook, SinkCuts
 from rrnc_net.network.file import load_network
@@ -42,7 +43,11 @@ class _SinkPlan:
 @click.command("plan", epilog=_EXAMPLES)
 @click.argument("net", type=click.Path(path_type=Path, readable=False))
 @click.option(
-    "--bad", metavar="RELAY,...", multiple=True, help="Also show these relays turning bad together."
+    "--bad",
+    metavar="RELAY,...",
+    multiple=True,
+    shell_complete=completion.nodes("relay"),
+    help="Also show these relays turning bad together.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
 def command(net: Path, bad: tuple[str, ...], as_json: bool) -> None:

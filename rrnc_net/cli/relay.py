@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from rrnc_net.cli import running
+from rrnc_net.cli import completion, running
 from rrnc_net.cli.options import Settings, daemon_options, node_options
 from rrnc_net.daemon.relay import RelayDaemon
 
@@ -21,6 +21,7 @@ Examples:
 @click.option(
     "--attack",
     metavar="KIND",
+    shell_complete=completion.attack_kinds,
     help="Be malicious, for tests and demos: pollute, flood, counterfeit and more, or "
     "MODULE:NAME for one of your own. An unknown kind lists them all.",
 )

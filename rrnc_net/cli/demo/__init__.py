@@ -9,6 +9,7 @@ from typing import NoReturn
 
 import click
 
+from rrnc_net.cli import completion
 from rrnc_net.cli.demo.display import Display
 from rrnc_net.cli.demo.scenario import Scenario
 from rrnc_net.errors import TransferError
@@ -45,6 +46,7 @@ class _Interruption(BaseException):
     default="pollute",
     show_default=True,
     metavar="KIND",
+    shell_complete=completion.attack_kinds,
     help=f"What the malicious relay does: {', '.join(attacks.KINDS)}; none; or MODULE:NAME for "
     "an attack of your own.",
 )
