@@ -49,8 +49,13 @@ def source_gave_up(links: Links, reason: str) -> str:
 
 def before_any_offer(links: Links, timeout: float) -> str:
     stats = links.stats
-    cause = "no transfer was offered; the source is not running, or nothing of it gets through"
-    if stats.drops["wrong-key"] or any(link.drops["wrong-key"] for link in stats.links.values()):
+    cause = (
+        "no transfer was offered; the source is not running, its network file has another model, "
+        "or nothing of it gets through"
+    )
+    if any(link.drops["other-model"] for link in stats.links.values()):
+        cause = "packets of the shared-secret model arrive; use one network file everywhere"
+    elif stats.drops["wrong-key"] or any(link.drops["wrong-key"] for link in stats.links.values()):
         cause = "messages arrive that this key does not open; do both ends have the same key?"
     elif senders := [name for name, link in stats.links.items() if link.received_packets]:
         cause = (

@@ -8,6 +8,7 @@ import pytest
 
 from rrnc_net import limits
 from rrnc_net.lab.simulator import Simulation
+from rrnc_net.network.model import Model
 from rrnc_net.protocol import diagnosis
 from rrnc_net.protocol.messages import Accept, Challenge, Close, Done, Hash, Offer, Status
 from rrnc_net.protocol.relay import Relay
@@ -103,6 +104,14 @@ def test_a_sink_with_another_network_file_is_named_at_both_ends(model, change):
     sink = simulation.machines["sink"] = Sink(replace(network, **change), "sink", key, entropy, 2)
     assert "its network file differs" in simulation.transfer(DATA).verdicts["sink"]
     assert "the network file differs at" in diagnosis.before_any_offer(sink.links, 2)
+
+
+def test_a_sink_names_packets_of_the_other_model():
+    simulation = Simulation(small([1], Model.SHARED_SECRET), timeout=2)
+    key, entropy = simulation.keys["sink"], Random(0).randbytes
+    sink = simulation.machines["sink"] = Sink(small([1]), "sink", key, entropy, 2)
+    assert not simulation.transfer(DATA).delivered
+    assert "shared-secret model" in diagnosis.before_any_offer(sink.links, 2)
 
 
 def test_a_relay_with_another_network_file_is_named():

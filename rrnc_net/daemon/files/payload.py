@@ -111,13 +111,15 @@ class ListedPayload:
             return entry.pack()[position : position + limit]
         position -= entry.header_bytes
         with _unchanged(item) as fd:
-            if position >= entry.size:
-                if os.pread(fd, 1, entry.size):
-                    raise _changed(item)
-                return self._hasher.digest()[position - entry.size :][:limit]
-            content = os.pread(fd, min(limit, entry.size - position), position)
+            wanted = min(limit, entry.size - position)
+            content = os.pread(fd, max(1, wanted), min(position, entry.size))
+        if bool(content) != (wanted > 0):
+            raise TransferError(
+                f"{printable(item.path)} is not as long as its size says, as under /proc: "
+                "send it through standard input (-)"
+            )
         if not content:
-            raise _changed(item)
+            return self._hasher.digest()[position - entry.size :][:limit]
         self._hasher.update(content)
         return content
 
@@ -143,15 +145,12 @@ def _unchanged(item: Item) -> Iterator[int]:
         with system.closing(os.open(item.path, system.READ)) as fd:
             yield fd
             if Stamp.of(os.fstat(fd)) != item.stamp:
-                raise _changed(item)
+                raise TransferError(
+                    f"{printable(item.path)} changed while it was being sent: "
+                    "send it again once it is at rest"
+                )
     except OSError as error:
         raise TransferError(f"cannot read {printable(item.path)}: {error.strerror}") from error
-
-
-def _changed(item: Item) -> TransferError:
-    return TransferError(
-        f"{printable(item.path)} changed while it was being sent: send it again once it is at rest"
-    )
 
 
 class BytesPayload:

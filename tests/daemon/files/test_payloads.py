@@ -167,3 +167,9 @@ def test_framed_chunks_arrive_and_an_empty_one_ends_nothing(store, out, chunks):
     framer = StreamFramer("s")
     send_raw(store, b"".join(map(framer.frame, chunks)) + framer.finish())
     assert (out / "s").read_bytes() == b"".join(chunks)
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/version"), reason="there is no /proc")
+def test_a_file_that_misreports_its_size_is_told_from_one_that_changes():
+    with pytest.raises(TransferError, match="not as long as its size says"):
+        read_all(PathPayload(["/proc/version"]))
