@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import closing
 from typing import Any
 
@@ -128,14 +128,22 @@ async def _watch(daemon: SourceDaemon, watcher: Watcher, settings: Settings, as_
             _log_skipped(watcher.take_skipped())
             if payload is None:
                 await asyncio.sleep(_SCAN_INTERVAL)
-            elif await _send(daemon, payload, settings, as_json):
+            elif await _send(daemon, payload, settings, as_json, watcher.served(payload)):
                 await asyncio.to_thread(watcher.delivered, payload)
-            else:
-                watcher.failed(payload)
+            elif sending := daemon.sending:
+                failed = sending.failures.keys()
+                served = sending.verdicts.keys() - failed
+                watcher.failed(payload, served, blameless=failed <= sending.absent)
                 log.info("the files stay queued, and will be sent again")
 
 
-async def _send(daemon: SourceDaemon, payload: Payload, settings: Settings, as_json: bool) -> bool:
+async def _send(
+    daemon: SourceDaemon,
+    payload: Payload,
+    settings: Settings,
+    as_json: bool,
+    served: Collection[str] = (),
+) -> bool:
     _log_skipped(payload.skipped)
     tally, before = summary.Tally(daemon.stats), daemon.stats.stream_bytes
 
@@ -156,7 +164,7 @@ async def _send(daemon: SourceDaemon, payload: Payload, settings: Settings, as_j
         async with progress.showing(
             "sending", payload.size, lambda: daemon.machine.position, daemon.stats, settings.draws
         ):
-            await daemon.send(payload)
+            await daemon.send(payload, served)
     finally:
         reminder.cancel()
         if as_json and (sending := daemon.sending):

@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import AsyncGenerator, Callable, Mapping
+from collections.abc import AsyncGenerator, Callable, Collection, Mapping
 from contextlib import aclosing
 from dataclasses import dataclass, field
 
@@ -32,6 +32,7 @@ class Sending:
     resumed_at: int = 0
     accepted: bool = False  # by any sink
     verdicts: dict[str, str | None] = field(default_factory=dict)  # None, or why the sink failed
+    absent: set[str] = field(default_factory=set)  # the sinks that never answered
 
     @property
     def failures(self) -> dict[str, str]:
@@ -67,8 +68,11 @@ class SourceDaemon(Daemon[Source]):
         async with self._turn:
             self._worker.close()
 
-    async def send(self, payload: Payload) -> Sending:
-        """Return once every sink has its verdict. The payload is closed afterwards."""
+    async def send(self, payload: Payload, served: Collection[str] = ()) -> Sending:
+        """Return once every sink has its verdict. The payload is closed afterwards.
+
+        The sinks in `served`, which must not be all, have it already and count as delivered.
+        """
         whole = generation_bytes(self.network)
         limit = max(1, limits.READ_AHEAD_CHUNK_BYTES // whole) * whole  # so that none is joined
 
@@ -79,17 +83,19 @@ class SourceDaemon(Daemon[Source]):
 
         try:
             content = Content(payload.content_id, payload.size, payload.seekable)
-            return await self.send_chunks(content, chunks)
+            return await self.send_chunks(content, chunks, served)
         finally:
             payload.close()
 
-    async def send_chunks(self, content: Content, chunks: Chunks) -> Sending:
+    async def send_chunks(
+        self, content: Content, chunks: Chunks, served: Collection[str] = ()
+    ) -> Sending:
         """What `chunks` raises ends the run, and is raised here unless it is a TransferError."""
         async with self._turn:
-            driver, sending = self._driver, Sending(content, now())
+            driver, sending = self._driver, Sending(content, now(), verdicts=dict.fromkeys(served))
             finished = asyncio.get_running_loop().create_future()
             self.sending, self._run = sending, (sending, chunks, finished)
-            driver.machine.send(now(), content)
+            driver.machine.send(now(), content, served)
             driver.wake()
             try:
                 await driver.wait(finished)
@@ -123,8 +129,10 @@ class SourceDaemon(Daemon[Source]):
                     else:
                         sending.resumed_at, sending.accepted = offset, True
                     self._feeder = asyncio.create_task(self._feed(chunks(offset)))
-                case Verdict(sink, failure):
+                case Verdict(sink, failure, absent):
                     sending.verdicts[sink] = failure
+                    if absent:
+                        sending.absent.add(sink)
                     sending.seconds = now() - sending.began_at
                     if self.on_verdict:
                         self.on_verdict(sending, sink)

@@ -16,6 +16,7 @@ class Verdict:
 
     sink: str
     failure: str | None
+    absent: bool  # it never answered, so the failure says nothing about the stream
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,7 @@
 - Each sink gets one Verdict. Finish follows the last.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 
 from rrnc_net.coding.mixing import Entropy
@@ -66,13 +66,14 @@ class Source(Endpoint):
         """How far into the stream the sinks are."""
         return self._window.position if self._window else 0
 
-    def send(self, now: float, content: Content) -> None:
-        """Begin a run. If the last one has not had its Finish yet, it gets none."""
+    def send(self, now: float, content: Content, skip: Collection[str] = ()) -> None:
+        """Begin a run to all sinks but `skip`. An earlier run then gets no Finish."""
         fingerprint = self._network.fingerprint
         self._content, self._started, self._finish_by = content, False, NEVER
         self._peers = [
             Peer(now, sink, key, self._channel, fingerprint, self._entropy, self._timeout)
             for sink, key in self._keys.items()
+            if sink not in skip
         ]
         self._begin_transfer(now)
 
@@ -138,7 +139,7 @@ class Source(Endpoint):
             self._peers.remove(peer)
             self.stats.failed_transfers += peer.phase is Phase.FAILED
             self.stats.delivered_transfers += peer.phase is Phase.DELIVERED
-            self._events.append(Verdict(peer.name, peer.failure))
+            self._events.append(Verdict(peer.name, peer.failure, peer.heard_at == -NEVER))
             if not self._peers:
                 self._start_by, self._finish_by = NEVER, now + _FAREWELL
 

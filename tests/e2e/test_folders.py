@@ -125,3 +125,20 @@ def test_a_watched_folder_waits_for_the_sink_and_loses_nothing_across_restarts(d
     assert source.finish(SIGTERM) == 0
     assert names_in(cluster.out) == ["interrupted", "meanwhile"]
     assert arrived(interrupted, cluster.out) and arrived(meanwhile, cluster.out)
+
+
+def test_a_watched_folder_is_sent_again_only_to_the_sink_that_was_away(deploy):
+    cluster = deploy([], SIDE, sinks=2)
+    (cluster.folder / "outbox").mkdir()
+    path = random_file(cluster, 1000, "outbox/file")
+    near, far = cluster.folder / "near", cluster.folder / "far"
+    present = cluster.sink(node="sink1", out=near)
+    source = cluster.source("--watch", path.parent, "--timeout", "2")
+    source.logged("delivered")
+    failures = len(source.lines("not delivered"))
+    source.until(lambda: len(source.lines("not delivered")) > failures)
+    assert arrived(path, near)
+    cluster.sink(node="sink2", out=far)
+    source.until(lambda: any(line["sink"] == "sink2" for line in source.lines("delivered")))
+    assert source.finish(SIGTERM) == present.finish(SIGTERM) == 0 and arrived(path, far)
+    assert [line["sink"] for line in source.lines("delivered")] == ["sink1", "sink2"]

@@ -2,11 +2,13 @@
 
 A file is complete when its stamp has stood still for the settle time and no writer is known.
 Complete files go in batches, the longest waiting first. A batch that fails is halved, so a file
-that always fails ends up alone, and is then tried again after ever longer pauses.
+that always fails ends up alone, and is then tried again after ever longer pauses. After a
+failure new files go first, so that retries for a sink that is away keep no other sink waiting long.
 """
 
 import itertools
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from rrnc_net import limits
@@ -27,7 +29,8 @@ class _Waiting:
     item: Item
     due: float | None  # None: the pause starts at the next poll
     pause: float = 0.0
-    group: int = 0  # only files of one group share a batch
+    group: int = 0  # only files of one group share a batch; 0 until its first failure
+    served: frozenset[str] = frozenset()  # the sinks that have confirmed it
 
 
 class Watcher:
@@ -47,6 +50,7 @@ class Watcher:
         self._waiting: dict[bytes, _Waiting] = {}
         self._in_flight: dict[Payload, list[_Waiting]] = {}
         self._groups = itertools.count(1)
+        self._failing = False
         self._skipped: set[Skipped] = set()
         self._reported: set[Skipped] = set()
 
@@ -65,22 +69,28 @@ class Watcher:
         self._in_flight[payload] = batch
         return payload
 
+    def served(self, payload: Payload) -> frozenset[str]:
+        """The sinks that confirmed this batch in an earlier attempt."""
+        return self._in_flight[payload][0].served
+
     def delivered(self, payload: Payload) -> None:
         """Every sink has confirmed the batch: record it durably."""
         for waiting in self._in_flight.pop(payload):
             self._state.delivered[waiting.item.name] = waiting.item.stamp
+        self._failing = False
         self._state.save()
 
-    def failed(self, payload: Payload) -> None:
-        batch = self._in_flight.pop(payload)
-        middle = len(batch) // 2
+    def failed(self, payload: Payload, served: Iterable[str] = (), blameless: bool = False) -> None:
+        """Only `served` have the batch. If its files are `blameless`, they stay together."""
+        batch, confirmed = self._in_flight.pop(payload), frozenset(served)
+        middle, self._failing = 0 if blameless else len(batch) // 2, True
         for half in (batch[:middle], batch[middle:]):
             group = next(self._groups)
             for waiting in half:
-                waiting.group, waiting.due = group, None
-        if len(batch) == 1:
-            pause = max(2 * batch[0].pause, _FIRST_PAUSE_SECONDS)
-            batch[0].pause = min(pause, limits.WATCH_PAUSE_SECONDS)
+                waiting.group, waiting.due, waiting.served = group, None, confirmed
+                if not middle:
+                    pause = max(2 * waiting.pause, _FIRST_PAUSE_SECONDS)
+                    waiting.pause = min(pause, limits.WATCH_PAUSE_SECONDS)
 
     def take_skipped(self) -> list[Skipped]:
         """Return what the last poll could not send, leaving out what has been reported."""
@@ -140,13 +150,13 @@ class Watcher:
     def _choose(self, now: float) -> list[_Waiting]:
         busy = {waiting.item.name for batch in self._in_flight.values() for waiting in batch}
         due = [
-            (waiting.due, name)
+            (self._failing and waiting.group > 0, waiting.due, name)
             for name, waiting in self._waiting.items()
             if waiting.due is not None and waiting.due <= now and name not in busy
         ]
         batch: list[_Waiting] = []
         room = limits.WATCH_BATCH_BYTES
-        for _, name in sorted(due):
+        for *_, name in sorted(due):
             waiting = self._waiting[name]
             size = waiting.item.stamp.size
             fits = not batch or (waiting.group == batch[0].group and size <= room)

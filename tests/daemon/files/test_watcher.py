@@ -106,6 +106,17 @@ def test_retries_slow_down_and_can_resume(folder, watcher):
     assert len(set(attempts.values())) == 1
 
 
+def test_a_batch_for_an_absent_sink_stays_whole_and_lets_new_files_pass(folder, watcher):
+    make_tree(folder, {"a": b"1", "b": b"1"})
+    watcher.poll(0)
+    watcher.failed(watcher.poll(2), ["near"], blameless=True)
+    make_tree(folder, {"new": b"1"})
+    watcher.poll(3)
+    new, old = watcher.poll(30), watcher.poll(30)
+    assert (new.files, watcher.served(new)) == (1, set())
+    assert (old.files, watcher.served(old)) == (2, {"near"})
+
+
 def test_a_large_file_goes_alone(folder, watcher):
     make_tree(folder, {"a": b"1", "b": b"", "c": b"1"})
     os.truncate(folder / "b", 65 << 20)
