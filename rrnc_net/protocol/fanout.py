@@ -68,11 +68,9 @@ class Fanout:
 
     def hungry(self) -> bool:
         """Whether some link is about to run out of packets to send."""
-        live = [outlet for outlet in self._outlets.values() if outlet.responsive]
-        if not live:  # only packets to send keep a link probing
-            return any(outlet.drained for outlet in self._outlets.values())
-        for outlet in live:
-            low = outlet.pacer.rate * _REFILL_SECONDS
-            if not outlet.held and outlet.queue.backlog <= low:
-                return True
-        return False
+        return any(
+            not outlet.held and outlet.queue.backlog <= outlet.pacer.rate * _REFILL_SECONDS
+            if outlet.responsive
+            else outlet.drained  # only packets to send keep a link probing
+            for outlet in self._outlets.values()
+        )

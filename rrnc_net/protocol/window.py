@@ -84,7 +84,8 @@ class Window:
         acknowledged = ledger.take_status(now, status)
         for number in acknowledged:
             self._end_if_acknowledged(now, number)
-        if acknowledged or not ledger.debts:
+        # With nothing owed, the source may be waiting for its input or a sink, but not for a link.
+        if acknowledged or not (ledger.debts or self._may_begin(now)):
             ledger.peer.progress_at = now
         blocked = self._next >= status.limit
         ledger.peer.expectant = bool(ledger.debts) or self.input.exhausted or blocked
@@ -131,14 +132,17 @@ class Window:
                 if debt.wanted:
                     self._send_further_stage(now, ledger, number, debt)
                     return True
-        if self.input.ready_at > now or not self._has_room(now):
+        if not self._may_begin(now):
             return False
         self._send_new_generation(now)
         return True
 
-    def _has_room(self, now: float) -> bool:
+    def _may_begin(self, now: float) -> bool:
+        """Whether there is a new generation to send, and room for it."""
         ledgers = self.ledgers.values()
-        if any(self._next >= ledger.advice.limit for ledger in ledgers):
+        if self.input.ready_at > now or any(
+            self._next >= ledger.advice.limit for ledger in ledgers
+        ):
             return False
         if self._next - next(iter(self._generations), self._next) >= self._most:
             return False
