@@ -129,7 +129,8 @@ class Channel:
         encoder = Encoder(short.encode(b"".join(bundle), expanded[GROUP_TAG_BYTES:]), self._entropy)
         supply = Supply(group, encoder, now + _SHORT_SECONDS)
         for neighbour, quota in links.quotas_of(group, links.receivers(self._kind)).items():
-            packets = min(quota, count)  # more than the rank would say nothing new
+            # More than the rank says nothing new, but it claims its part of each relay's quotas.
+            packets = quota if spread is Spread.WIDEST else min(quota, count)
             links.outlets[neighbour].enqueue(supply, packets, packets, OWN_PARTS)
 
 

@@ -52,6 +52,11 @@ class Links:
     def senders(self, kind: int) -> tuple[str, ...]:
         return self.downstreams if kind == Kind.SHORT_UP else self.upstreams
 
+    def largest_stage(self, kind: int) -> int:
+        if kind == Kind.LONG:
+            return wire.stage_limit(self.network.generation_size)
+        return limits.SHORT_STAGE_PACKETS
+
     def receivers(self, kind: int) -> tuple[str, ...]:
         return self.upstreams if kind == Kind.SHORT_UP else self.downstreams
 
@@ -129,14 +134,14 @@ class Links:
         if neighbour not in self.senders(group.kind):
             raise PeerError("wrong-direction")
         if group.kind == Kind.LONG:
-            narrowest, largest = network.generation_size, wire.stage_limit(network.generation_size)
+            narrowest = network.generation_size
         elif network.model == Model.SHARED_SECRET:
-            narrowest, largest = short.OVERHEAD_BYTES, limits.SHORT_STAGE_PACKETS
+            narrowest = short.OVERHEAD_BYTES
         else:
             raise PeerError("other-model")
         if not (
             narrowest < group.width <= network.row_bytes
-            and group.size <= largest
+            and group.size <= self.largest_stage(group.kind)
             and group.phase < limits.QUOTA_SLOTS
             and (group.route < len(network.sinks) or group.route == wire.ALL_SINKS)
         ):

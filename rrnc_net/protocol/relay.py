@@ -4,7 +4,8 @@
 - It then sends random combinations of them all: on each link its quota, but never more packets
   than it holds. An upstream that is late or silent keeps its part of those quotas, or junk that
   came first could use them up.
-- Short packets are treated alike in both directions, but sent only up to their rank.
+- Short packets are treated alike in both directions, but sent only up to their rank, unless
+  their group is of the largest size.
 - It never mixes two groups, and sends nothing unless it has received something.
 """
 
@@ -72,12 +73,13 @@ class Relay:
         # Promises do not count here: an honest relay that holds only junk so far promises less.
         admitted, expected = sum(arrivals.admitted.values()), sum(arrivals.quotas.values())
         supply.complete = admitted == expected
-        is_long = group.kind == Kind.LONG
-        worth = admitted - arrivals.forgotten if is_long else supply.mixer.rank()
+        is_long, largest = group.kind == Kind.LONG, group.size == links.largest_stage(group.kind)
+        worth = admitted - arrivals.forgotten if is_long or largest else supply.mixer.rank()
         quotas = links.quotas_of(group, links.receivers(group.kind))
         due = {}
         for name, quota in quotas.items():
-            part = ceil(quota * admitted / expected) - ceil(quota * arrivals.forgotten / expected)
+            part = self._round(quota * admitted / expected, quota, largest)
+            part -= ceil(quota * arrivals.forgotten / expected)
             if (count := min(worth, part) - arrivals.sent.get(name, 0)) > 0:
                 due[name] = count
         coming = sum(arrivals.promised.values()) - admitted if is_long else 0
@@ -86,3 +88,14 @@ class Relay:
                 sent = arrivals.sent[name] = arrivals.sent.get(name, 0) + count
                 total = min(quotas[name], sent + coming)
                 links.outlets[name].enqueue(supply, count, total, arrivals.admitted)
+
+    def _round(self, packets: float, quota: int, largest: bool) -> int:
+        """Round up. But quotas of one or two would then all go to whatever comes first.
+
+        So in the largest groups, to which the ends turn when smaller ones fail, a link's last
+        packet is sometimes kept for those that are yet to come.
+        """
+        whole, lacking = ceil(packets), quota - packets
+        if whole < quota or not lacking or not largest:
+            return whole
+        return whole - (self.links.entropy(1)[0] < 256 * min(lacking, 0.5))

@@ -77,7 +77,7 @@ def test_both_ends_fail_in_time_when_the_bound_is_zero(kind, model, depth):
     recording = record(simulation)
     run, sink, disk = simulation.send(DATA), simulation.machines["sink"], simulation.disks["sink"]
     # The timeout begins anew when the sink accepts, and with each generation that gets through.
-    simulation.advance(9 if kind == "drop-some" else 3)
+    simulation.advance(9 if kind == "drop-some" else 5)
 
     assert all(attack.counts.total() for attack in simulation.attacks.values())
     assert run.finished_at is not None
@@ -93,7 +93,7 @@ def test_both_ends_fail_in_time_when_the_bound_is_zero(kind, model, depth):
     if kind in POLLUTING:
         assert "polluted by r" in why or "packets arrive from r" in why
 
-    simulation.advance(12)
+    simulation.advance(15)
     recording.clear()
     simulation.advance(60)
     assert not recording  # no attack goes on by itself

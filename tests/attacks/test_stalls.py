@@ -7,12 +7,13 @@ import pytest
 from rrnc_net import limits
 from rrnc_net.coding.hashing import points_for
 from rrnc_net.lab.attacks.flooding import Flooder
-from rrnc_net.lab.attacks.rogue import Takeover
+from rrnc_net.lab.attacks.rogue import Rogue, Takeover
 from rrnc_net.lab.simulator import Conditions
+from rrnc_net.lab.simulator.shells import Run
 from rrnc_net.network.model import Model
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.messages import HELD_BITS
-from rrnc_net.protocol.wire import Group, Kind
+from rrnc_net.protocol.wire import Group, Kind, as_batch, encode_report
 from tests.attacks.rig import DATA, assert_delivers, attacked, both_models, small
 
 CROWD = limits.UPSTREAM_GROUPS * limits.SHORT_UPSTREAM_BYTES // limits.UPSTREAM_BYTES + 8
@@ -80,6 +81,52 @@ def test_junk_that_comes_first_does_not_use_up_an_honest_relays_quotas(model, la
     simulation.advance(1)
     assert_delivers(simulation, DATA[:3000])
     assert simulation.machines["sink"].stats.max_error_rank
+
+
+@pytest.mark.parametrize("widths", [[2, 2, 2], [2, 6, 6]])
+def test_rounding_does_not_give_all_of_a_quota_to_early_junk(widths):
+    network = small(widths, Model.SHARED_SECRET, rate=10_000_000)
+    simulation = attacked(network, {"r1": "pollute"}, timeout=15)
+    simulation.set_link("source", "r2", delay=0.1)
+    assert_delivers(simulation, DATA[:3000])
+    assert simulation.attacks["r1"].counts.total()
+
+
+class Holder(Rogue):
+    """It answers, but always claims to have no room."""
+
+    def handle_batch(self, now, neighbour, batch):
+        self.links.receive(now, neighbour, batch, lambda *_: None)
+
+    def _report(self, now, datagram, report):
+        return as_batch(encode_report(report._replace(room=0)))
+
+
+class Hold(Takeover):
+    machine = Holder
+
+
+def test_a_relay_that_holds_the_source_does_not_hide_the_return_of_another():
+    simulation = attacked(small([2]), {"r1": Hold})
+    simulation.kill("r2")
+    simulation.at(limits.GROUP_SECONDS + 2, lambda: simulation.start("r2"))
+    simulation.send(DATA)
+    simulation.advance(limits.GROUP_SECONDS)
+    assert simulation.machines["source"].links.outlets["r1"].held
+    simulation.advance(5)
+    assert simulation.run.delivered
+
+
+def test_a_run_that_begins_with_every_link_held_times_out():
+    simulation = attacked(small([1]), {"r1": Hold}, timeout=2)
+    simulation.send(DATA)
+    source = simulation.machines["source"]
+    simulation.advance(3)
+    assert source.links.outlets["r1"].held
+    simulation.machines["source"], simulation.run = source, Run(simulation.now, source, DATA, True)
+    simulation.poll("source")
+    simulation.advance(3)
+    assert "no progress" in simulation.run.verdicts["sink"]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """What one seed stands for. Sizes are small, so that a seed takes a fraction of a second."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import count, pairwise
 from random import Random
 
@@ -33,6 +33,7 @@ class Scenario:
     size: int
     timeout: float
     heals_at: float | None  # None: only once the first run has ended by itself
+    delays: dict[tuple[str, str], float] = field(default_factory=dict)  # of the slow links
 
     def allowed_sinks(self) -> set[str]:
         """The sinks that must get the file while the attacks go on."""
@@ -53,7 +54,7 @@ class Scenario:
                 f"seed {self.seed}: {self.size} bytes, {network.model}, "
                 f"generation_size {network.generation_size}, timeout {self.timeout:g} s",
                 f"{'undeclared' if self.real_rates else 'declared'} Mbit/s: {' '.join(links)}",
-                str(self.conditions),
+                f"{self.conditions}, but for the delays {self.delays}",
                 f"attacks: {self.attacks}, until {self.heals_at or 'the run ends'}",
                 f"restarts: {self.restarts}",
             ]
@@ -91,7 +92,10 @@ def draw(seed: int) -> Scenario:
     settings = network, conditions, {} if declared else real_rates, attacks, restarts, size
     scenario = Scenario(seed, *settings, 30.0, None)
     if scenario.allowed_sinks() == set(network.sinks):
-        return scenario
+        # Junk that comes well ahead of the honest packets is the hardest to keep within quotas.
+        honest = [link for link in ends if not attacks.keys() & link]
+        share, delay = random.choice([0, 0, 0.3]), random.choice([0.1, 0.25])
+        return replace(scenario, delays={link: delay for link in honest if random.random() < share})
     if scenario.allowed_sinks() or random.random() < 0.5:
         return Scenario(seed, *settings, 30.0, round(random.uniform(0.1, 1.0), 2))
     return Scenario(seed, *settings, 2.0, None)
@@ -100,7 +104,7 @@ def draw(seed: int) -> Scenario:
 def _draw_links(random: Random) -> list[tuple[str, str]]:
     """Layers in which every node has a link in and out, and a few links that skip a layer."""
     numbers = count(1)
-    widths = [random.choice([1, 2, 2, 3, 3]) for _ in range(random.choice([1, 1, 1, 2, 2, 3]))]
+    widths = [random.choice([1, 2, 2, 3, 3]) for _ in range(random.choice([1, 1, 1, 2, 2, 3, 4]))]
     relays = [[f"r{next(numbers)}" for _ in range(width)] for width in widths]
     layers = [["source"], *relays, random.choice([["sink"]] * 4 + [["sink1", "sink2"]])]
     density = random.choice([0.0, 0.5, 1.0])

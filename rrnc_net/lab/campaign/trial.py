@@ -50,6 +50,8 @@ class _Trial:
         )
         for ends, rate in scenario.real_rates.items():
             simulation.set_link(*ends, rate=rate)
+        for ends, delay in scenario.delays.items():
+            simulation.set_link(*ends, delay=delay)
         for restart in scenario.restarts:
             simulation.at(restart.at, partial(self._kill, restart.node))
             simulation.at(restart.at + restart.downtime, partial(self._revive, restart.node))
