@@ -74,7 +74,10 @@ def _mtu_hint(links: Links) -> str:
     """Without a side socket, messages are lost or stuck with the long packets."""
     if links.network.model is Model.SECRET_CHANNEL or links.stats.generations:
         return ""
-    return f"; if it is running, a path may carry less than mtu = {links.network.mtu}"
+    return (
+        "; if it is running, relays are down or malicious, "
+        f"or a path carries less than mtu = {links.network.mtu}"
+    )
 
 
 def _explain(timeout: float, links: Links, cause: str, clues: list[str]) -> str:

@@ -6,6 +6,7 @@ from random import Random
 import numpy as np
 import pytest
 
+from rrnc_net import limits
 from rrnc_net.coding.decoder import decode_plainly
 from rrnc_net.coding.hashing import POINT_BYTES
 from rrnc_net.lab import attacks
@@ -91,9 +92,10 @@ def test_both_ends_fail_in_time_when_the_bound_is_zero(kind, model, depth):
         why = diagnosis.before_any_offer(sink.links, 2)
         assert "malicious" in why or "nothing of it gets through" in why
     if kind in POLLUTING:
-        assert "polluted by r" in why or "packets arrive from r" in why
+        checked = any(link.checked_packets for link in sink.stats.links.values())
+        assert ("polluted by r" if checked else "malicious") in why
 
-    simulation.advance(15)
+    simulation.advance(2 * limits.GROUP_SECONDS + 2)  # a queue expires, and then its probing
     recording.clear()
     simulation.advance(60)
     assert not recording  # no attack goes on by itself
