@@ -48,6 +48,7 @@ class Hosts:
         self._numbers = {name: number for number, name in enumerate(names, 1)}
         self._namespaces = {name: f"{tag}-{number}" for name, number in self._numbers.items()}
         self._mtus = {}
+        self._bursts = {}
         self._cleanup = contextlib.ExitStack()
 
     def __enter__(self):
@@ -119,6 +120,8 @@ class Hosts:
 
     def set_rate(self, a, b, rate):
         burst = max(int(rate / 8 * _BURST_SECONDS), 2 * (self._mtus[a, b] + 14))
+        # A queued GSO batch that no longer fits a smaller bucket would block the link for good.
+        burst = self._bursts[a, b] = self._bursts[b, a] = max(burst, self._bursts.get((a, b), 0))
         for here, there in ((a, b), (b, a)):
             shaper = f"root tbf rate {int(rate)}bit burst {burst} latency {_QUEUE}"
             command = f"qdisc replace dev {self.device(there)} {shaper}"
