@@ -45,12 +45,12 @@ ROWS = {
 
 
 @benchmark(ROWS)
-@model_option(Model.SECRET_CHANNEL)
+@model_option(*Model)
 @click.option("--datagrams", type=COUNT, default=1_000_000, help="In each flood.")
 @click.option(
     "--flood-seconds",
     type=POSITIVE,
-    default=40.0,
+    default=240.0,
     help="A flood waits for a slow victim only so long; the kernel drops the excess.",
 )
 @click.option("--files", type=COUNT, default=2000, help="How many small files.")

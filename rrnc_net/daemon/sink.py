@@ -169,8 +169,8 @@ class SinkDaemon(Daemon[Sink]):
             self.machine.confirm(now(), first.transfer)
 
     def _write_all(self, batch: list[Data]) -> None:
-        for event in batch:
-            self._store.write(event.data)
+        # The copy pays: BLAKE3 is twice as fast on large pieces.
+        self._store.write(b"".join(event.data for event in batch))
         if batch[-1].final:
             self._store.commit()
 
