@@ -17,7 +17,10 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks 
 RUNS = {
     "network": ("undeclared --model shared-secret --seconds 0.1 --write", r"secret: [0-9.]+ \("),
     "speed": ("decode --repeats 1", r"z = 32 \| rrnc: [0-9.,]+ MB/s"),
-    "endurance": ("invented-sink --datagrams 300", r"[1-9]\d* dropped invented-stage"),
+    "endurance": (
+        "invented-sink --model secret-channel --datagrams 300",
+        r"[1-9]\d* dropped invented-stage",
+    ),
 }
 
 
