@@ -72,7 +72,7 @@ def _polluters(links: Links) -> list[str]:
 
 def _mtu_hint(links: Links) -> str:
     """Without a side socket, messages are lost or stuck with the long packets."""
-    if links.network.model is Model.SECRET_CHANNEL or links.stats.generations:
+    if links.network.model is Model.SECRET_CHANNEL:
         return ""
     return (
         "; if it is running, relays are down or malicious, "

@@ -10,6 +10,7 @@ from rrnc_net import limits
 from rrnc_net.lab.simulator import Simulation
 from rrnc_net.network.model import Model
 from rrnc_net.protocol import diagnosis
+from rrnc_net.protocol.generations import generation_bytes
 from rrnc_net.protocol.messages import Accept, Challenge, Close, Done, Hash, Offer, Status
 from rrnc_net.protocol.relay import Relay
 from rrnc_net.protocol.sealing import _Ciphers
@@ -80,6 +81,17 @@ def test_a_path_that_drops_long_packets_is_blamed_on_the_mtu_at_both_ends(model)
     simulation = Simulation(small([1], model, mtu=1500), timeout=3)
     simulation.set_link("r1", "sink", mtu=1300)
     assert "mtu = 1500" in simulation.transfer(DATA).verdicts["sink"]
+    simulation.advance(3)
+    assert "mtu = 1500" in simulation.disks["sink"].endings[0][1]
+
+
+@both_models
+def test_the_mtu_is_blamed_even_if_the_narrow_last_generation_gets_through(model):
+    simulation = Simulation(small([], model, mtu=1500, generation_size=64, rate=None), timeout=3)
+    simulation.set_link("source", "sink", mtu=1300)
+    data = bytes(3 * generation_bytes(simulation.network) + 1000)
+    assert "mtu = 1500" in simulation.transfer(data).verdicts["sink"]
+    assert simulation.machines["sink"].links.stats.generations == 1
     simulation.advance(3)
     assert "mtu = 1500" in simulation.disks["sink"].endings[0][1]
 
