@@ -11,7 +11,7 @@
 
 /* Older C libraries lack UDP_SEGMENT and UDP_GRO. */
 enum { OPTION_SEGMENT = 103, OPTION_GRO = 104 };
-enum { MESSAGES = 64, MAX_MESSAGE_BYTES = 65536 };
+enum { MESSAGES = 64, LARGE_MESSAGE_BYTES = 16384, MAX_MESSAGE_BYTES = 65536 };
 
 typedef union {
     char bytes[CMSG_SPACE(sizeof(int))];
@@ -91,10 +91,13 @@ static int fill(Packing *packing, int fd, Py_ssize_t capacity, Py_ssize_t slot, 
     struct mmsghdr messages[MESSAGES];
     struct iovec slots[MESSAGES];
     Control controls[MESSAGES];
+    /* A message that is read alone lands in its place. For a large one, that saves more than the
+     * system call costs. */
+    int most = slot > LARGE_MESSAGE_BYTES ? 1 : MESSAGES;
 
     /* No more is packed than is spent, and budget <= capacity, so every slot is in bounds. */
     while (packing->spent < budget && packing->spent + slot <= capacity) {
-        int wanted = (int)Py_MAX(1, Py_MIN(MESSAGES, (budget - packing->spent) / slot));
+        int wanted = (int)Py_MAX(1, Py_MIN(most, (budget - packing->spent) / slot));
         for (int i = 0; i < wanted; i++) {
             slots[i] = (struct iovec){packing->end + i * slot, (size_t)slot};
             messages[i].msg_hdr = (struct msghdr){
@@ -116,6 +119,7 @@ static int fill(Packing *packing, int fd, Py_ssize_t capacity, Py_ssize_t slot, 
                 return -1;
         if (received < wanted)
             return EAGAIN;
+        most = messages[received - 1].msg_len > LARGE_MESSAGE_BYTES ? 1 : MESSAGES;
     }
     return 0;
 }

@@ -3,11 +3,20 @@
 import os
 from collections.abc import Callable
 
+from blake3 import blake3
+
 from rrnc_net.daemon.base import Daemon
 from rrnc_net.daemon.symptoms import Symptoms
 from rrnc_net.network.model import Address, Network, Role
 from rrnc_net.protocol.machine import Machine
 from rrnc_net.protocol.relay import Relay
+
+_SEED_BYTES = 32
+
+
+def _entropy(size: int) -> bytes:
+    """A generation takes 4 KiB of coefficients, which BLAKE3 makes faster than the kernel."""
+    return blake3(os.urandom(_SEED_BYTES)).digest(size)
 
 
 class RelayDaemon(Daemon[Machine]):
@@ -25,7 +34,7 @@ class RelayDaemon(Daemon[Machine]):
         self._attack = attack
 
     def _build(self, room: int) -> Machine:
-        relay = Relay(self.network, self.node.name, os.urandom, room)
+        relay = Relay(self.network, self.node.name, _entropy, room)
         self._symptoms = Symptoms(relay.links)
         return self._attack(relay) if self._attack else relay
 
