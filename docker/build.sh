@@ -18,7 +18,7 @@ python3 -m pip --python /opt/rrnc/bin/python install --no-cache-dir --no-compile
 /opt/rrnc/bin/python -I -X pycache_prefix=/opt/rrnc/bytecode -c "
 import rrnc_net.field._native, rrnc_net.daemon._mmsg
 import rrnc_net.cli.main, rrnc_net.cli.relay, rrnc_net.cli.sink, rrnc_net.cli.source
-import rrnc_net.daemon.metrics, rrnc_net.lab.attacks, encodings.idna, http.client"
+import rrnc_net.daemon.metrics, rrnc_net.attacks, encodings.idna, http.client"
 
 install -D -m 644 -t /image/opt/demo /src/docker/network.toml /src/docker/node.py
 mv /opt/rrnc /image/opt/

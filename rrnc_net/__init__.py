@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from rrnc_net.api.relay import Relay
     from rrnc_net.api.sink import Delivery, Sink
     from rrnc_net.api.source import Receipt, Source
+    from rrnc_net.attacks import Attack, Packets
     from rrnc_net.daemon.keyfile import load_key
     from rrnc_net.errors import ConfigError, RrncError, TransferError, UndeliveredError
-    from rrnc_net.lab.attacks import Attack, Packets
     from rrnc_net.network.file import load_network
     from rrnc_net.network.model import Network
 
@@ -27,7 +27,7 @@ _HOMES = {
     "api.source": ("Receipt", "Source"),
     "daemon.keyfile": ("load_key",),
     "errors": ("ConfigError", "RrncError", "TransferError", "UndeliveredError"),
-    "lab.attacks": ("Attack", "Packets"),
+    "attacks": ("Attack", "Packets"),
     "network.file": ("load_network",),
     "network.model": ("Network",),
 }

@@ -10,9 +10,9 @@ from pathlib import Path
 from rrnc_net.api.relay import Relay
 from rrnc_net.api.sink import Sink
 from rrnc_net.api.source import Source
+from rrnc_net.attacks import Attack
 from rrnc_net.daemon.keyfile import KEY_BYTES
 from rrnc_net.errors import ConfigError
-from rrnc_net.lab.attacks import Attack
 from rrnc_net.lab.loopback import on_loopback
 from rrnc_net.network import shapes
 from rrnc_net.network.checks import check_network

@@ -2,8 +2,8 @@
 
 import signal
 
-from rrnc_net.lab.attacks import Packets
-from rrnc_net.lab.attacks.tampering import Pollute
+from rrnc_net.attacks import Packets
+from rrnc_net.attacks.tampering import Pollute
 
 
 class Switch(Pollute):

@@ -15,7 +15,8 @@ from rrnc_net.coding.hashing import POINT_BYTES, hash_rows, points_for
 from rrnc_net.coding.mixing import independent_rows, random_matrix
 from rrnc_net.field import matmul
 from rrnc_net.network.shapes import layered
-from rrnc_net.protocol.generations import Place, TransferKeys, generation_bytes
+from rrnc_net.protocol.crypto.transfer import TransferKeys
+from rrnc_net.protocol.generations import Place, generation_bytes
 
 DIRTY_RANK = 32
 

@@ -1,10 +1,10 @@
 """`rrnc_net.Relay`."""
 
+from rrnc_net import attacks
 from rrnc_net.api.node import Node
+from rrnc_net.attacks import Attack
 from rrnc_net.daemon.relay import RelayDaemon
 from rrnc_net.errors import TransferError
-from rrnc_net.lab import attacks
-from rrnc_net.lab.attacks import Attack
 from rrnc_net.network.model import Network, Role
 
 

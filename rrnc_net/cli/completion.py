@@ -11,7 +11,7 @@ Completer = Callable[[click.Context, click.Parameter, str], list[str]]
 
 
 def attack_kinds(_: click.Context, __: click.Parameter, typed: str) -> list[str]:
-    from rrnc_net.lab.attacks import KINDS
+    from rrnc_net.attacks import KINDS
 
     return [kind for kind in KINDS if kind.startswith(typed)]
 

@@ -31,7 +31,7 @@ def command(attack: str | None, **common: Any) -> None:
     settings = Settings.load(**common)
     malice = None
     if attack is not None:
-        from rrnc_net.lab import attacks
+        from rrnc_net import attacks
 
         malice = attacks.find(attack)
         running.log.warning("this relay is malicious", attack=attack)

@@ -1,29 +1,36 @@
 """What the three daemons have in common. Each one runs inside `async with`."""
 
+import os
 from abc import ABC, abstractmethod
-from typing import Generic, Self
+from typing import Generic, Self, TypeVar
 
-from rrnc_net.daemon.driver import Driver, M
+from rrnc_net.daemon.driver import Driver
+from rrnc_net.daemon.symptoms import Symptoms
 from rrnc_net.errors import TransferError
 from rrnc_net.network.model import Address, Network, Node
+from rrnc_net.protocol.events import Event
+from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.machine import Machine
+from rrnc_net.protocol.node import LinkUser, NodeMachine
 from rrnc_net.protocol.stats import Stats
+
+M = TypeVar("M", bound=LinkUser)
 
 
 class Daemon(ABC, Generic[M]):
+    machine: M
+    _entropy = staticmethod(os.urandom)
+
     def __init__(self, network: Network, node: Node, bind: Address | None) -> None:
         self.network, self.node, self._bind = network, node, bind
 
     @property
-    def machine(self) -> M:
-        return self._driver.machine
-
-    @property
     def stats(self) -> Stats:
-        return self.machine.stats
+        return self._driver.machine.stats
 
     async def __aenter__(self) -> Self:
-        self._driver = Driver[M](self.network, self.node.name, self._handle_events)
-        await self._driver.open(self._build, self._bind)
+        self._driver = Driver(self.network, self.node.name, self._handle_events)
+        await self._driver.open(self._build_node, self._bind)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -33,9 +40,17 @@ class Daemon(ABC, Generic[M]):
         """Ends only by raising what stopped the daemon."""
         await self._driver.wait()
 
-    @abstractmethod
-    def _build(self, room: int) -> M: ...
+    def _build_node(self, window_bytes: int) -> Machine:
+        links = Links(self.network, self.node.name, self._entropy, window_bytes)
+        self._symptoms, self.machine = Symptoms(links), self._build(links)
+        return self._wrap(NodeMachine(links, self.machine))
+
+    def _wrap(self, node: NodeMachine) -> Machine:
+        return node
 
     @abstractmethod
-    def _handle_events(self, events: list[object]) -> None:
+    def _build(self, links: Links) -> M: ...
+
+    @abstractmethod
+    def _handle_events(self, events: list[Event]) -> None:
         """Called after each poll, even when it gave no event."""

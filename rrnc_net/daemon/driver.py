@@ -3,30 +3,27 @@
 import asyncio
 import time
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 from rrnc_net.daemon.udp import Port, SideSocket
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Address, Network
-from rrnc_net.protocol.endpoint import Endpoint
+from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.machine import NEVER, Machine
+from rrnc_net.protocol.node import NodeMachine
 from rrnc_net.protocol.wire import HEADER_BYTES
-
-M = TypeVar("M", bound=Machine)
 
 now = time.monotonic  # uvloop's own clock counts whole milliseconds
 
 _TICK = 0.001  # uvloop turns a shorter timer into a busy loop
 
 
-class Driver(Generic[M]):
+class Driver:
     """`on_poll` gets the events of each poll, even when there are none."""
 
-    machine: M
+    machine: Machine
 
-    def __init__(
-        self, network: Network, name: str, on_poll: Callable[[list[object]], None]
-    ) -> None:
+    def __init__(self, network: Network, name: str, on_poll: Callable[[list[Event]], None]) -> None:
         self._network, self._name, self._on_poll = network, name, on_poll
         self._loop = asyncio.get_running_loop()
         self._port: Port | None = None
@@ -36,7 +33,7 @@ class Driver(Generic[M]):
         self._timer_at = NEVER
         self._stopped: asyncio.Future[BaseException] = self._loop.create_future()
 
-    async def open(self, build: Callable[[int], M], bind: Address | None) -> None:
+    async def open(self, build: Callable[[int], Machine], bind: Address | None) -> None:
         """Listen, and make the machine. `build` is told the size of the receive queues."""
         network, name = self._network, self._name
         neighbours = (*network.upstreams(name), *network.downstreams(name))
@@ -134,7 +131,7 @@ class Driver(Generic[M]):
         self.wake()
 
     def _handle_side(self, datagram: bytes, origin: Hashable) -> None:
-        assert isinstance(self.machine, Endpoint)
+        assert isinstance(self.machine, NodeMachine)
         try:
             self.machine.handle_side(now(), datagram, origin)
         except Exception as error:

@@ -6,9 +6,11 @@ from collections.abc import Callable
 from blake3 import blake3
 
 from rrnc_net.daemon.base import Daemon
-from rrnc_net.daemon.symptoms import Symptoms
 from rrnc_net.network.model import Address, Network, Role
+from rrnc_net.protocol.events import Event
+from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import Machine
+from rrnc_net.protocol.node import NodeMachine
 from rrnc_net.protocol.relay import Relay
 
 _SEED_BYTES = 32
@@ -19,8 +21,10 @@ def _entropy(size: int) -> bytes:
     return blake3(os.urandom(_SEED_BYTES)).digest(size)
 
 
-class RelayDaemon(Daemon[Machine]):
+class RelayDaemon(Daemon[Relay]):
     """`attack` wraps the honest machine in a malicious one."""
+
+    _entropy = staticmethod(_entropy)
 
     def __init__(
         self,
@@ -28,15 +32,16 @@ class RelayDaemon(Daemon[Machine]):
         name: str,
         *,
         bind: Address | None = None,
-        attack: Callable[[Relay], Machine] | None = None,
+        attack: Callable[[NodeMachine], Machine] | None = None,
     ) -> None:
         super().__init__(network, network.node(name, Role.RELAY), bind)
         self._attack = attack
 
-    def _build(self, room: int) -> Machine:
-        relay = Relay(self.network, self.node.name, _entropy, room)
-        self._symptoms = Symptoms(relay.links)
-        return self._attack(relay) if self._attack else relay
+    def _build(self, links: Links) -> Relay:
+        return Relay(links)
 
-    def _handle_events(self, events: list[object]) -> None:
+    def _wrap(self, node: NodeMachine) -> Machine:
+        return self._attack(node) if self._attack else node
+
+    def _handle_events(self, events: list[Event]) -> None:
         self._symptoms.check_network_file()

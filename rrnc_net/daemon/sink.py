@@ -1,7 +1,6 @@
 """The sink's daemon: it carries decoded bytes to a store, and confirms what the store has kept."""
 
 import asyncio
-import os
 from collections import deque
 from dataclasses import dataclass
 from typing import Self
@@ -10,12 +9,12 @@ from rrnc_net import limits
 from rrnc_net.daemon.base import Daemon
 from rrnc_net.daemon.driver import now
 from rrnc_net.daemon.files import DamagedPartialError, Delivery, Store
-from rrnc_net.daemon.symptoms import Symptoms
 from rrnc_net.daemon.worker import Worker
 from rrnc_net.errors import TransferError
 from rrnc_net.network.model import Address, Network, Role
 from rrnc_net.protocol import diagnosis
-from rrnc_net.protocol.events import Data, Ending, Proposal
+from rrnc_net.protocol.events import Data, Ending, Event, Proposal
+from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.sink import Sink
 
 _LAST_WORDS = 0.1  # for an Abort to leave, before the sockets close
@@ -63,7 +62,7 @@ class SinkDaemon(Daemon[Sink]):
         self._key, self._store, self._timeout = key, store, timeout
         self._worker = Worker()
         self._compare_plain = compare_plain
-        self._events: deque[object] = deque()
+        self._events: deque[Event] = deque()
         self._has_events = asyncio.Event()
         self._news: deque[News] = deque()
         self._has_news, self._news_taken = asyncio.Event(), asyncio.Event()
@@ -102,13 +101,10 @@ class SinkDaemon(Daemon[Sink]):
         self._news_taken.set()
         return self._news.popleft()
 
-    def _build(self, room: int) -> Sink:
-        arguments = self.network, self.node.name, self._key, os.urandom, self._timeout, room
-        sink = Sink(*arguments, compare_plain=self._compare_plain)
-        self._symptoms = Symptoms(sink.links)
-        return sink
+    def _build(self, links: Links) -> Sink:
+        return Sink(links, self._key, self._timeout, self._compare_plain)
 
-    def _handle_events(self, events: list[object]) -> None:
+    def _handle_events(self, events: list[Event]) -> None:
         self._symptoms.check_network_file()
         self._symptoms.check_key(proven=self._in_transfer or bool(events))
         if events:

@@ -1,7 +1,6 @@
 """The source's daemon: it feeds the state machine a stream, and collects the sinks' verdicts."""
 
 import asyncio
-import os
 from collections.abc import AsyncGenerator, Callable, Collection, Mapping
 from contextlib import aclosing
 from dataclasses import dataclass, field
@@ -10,12 +9,12 @@ from rrnc_net import limits
 from rrnc_net.daemon.base import Daemon
 from rrnc_net.daemon.driver import now
 from rrnc_net.daemon.files import Payload
-from rrnc_net.daemon.symptoms import Symptoms
 from rrnc_net.daemon.worker import Worker
 from rrnc_net.errors import ConfigError, TransferError
 from rrnc_net.network.model import Address, Network
-from rrnc_net.protocol.events import Finish, Start, Verdict
+from rrnc_net.protocol.events import Event, Finish, Start, Verdict
 from rrnc_net.protocol.generations import generation_bytes
+from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.source import Content, Source
 
 # Yields the stream from an offset on, in pieces that are not empty and never change.
@@ -95,12 +94,12 @@ class SourceDaemon(Daemon[Source]):
             driver, sending = self._driver, Sending(content, now(), verdicts=dict.fromkeys(served))
             finished = asyncio.get_running_loop().create_future()
             self.sending, self._run = sending, (sending, chunks, finished)
-            driver.machine.send(now(), content, served)
+            self.machine.send(now(), content, served)
             driver.wake()
             try:
                 await driver.wait(finished)
             except asyncio.CancelledError:
-                driver.machine.abort(now(), "it was interrupted")
+                self.machine.abort(now(), "it was interrupted")
                 driver.wake()
                 await driver.wait(finished)  # a moment, while the sinks are told
                 raise
@@ -111,12 +110,10 @@ class SourceDaemon(Daemon[Source]):
                 raise error
             return sending
 
-    def _build(self, room: int) -> Source:
-        source = Source(self.network, self._keys, os.urandom, self._timeout, room)
-        self._symptoms = Symptoms(source.links)
-        return source
+    def _build(self, links: Links) -> Source:
+        return Source(links, self._keys, self._timeout)
 
-    def _handle_events(self, events: list[object]) -> None:
+    def _handle_events(self, events: list[Event]) -> None:
         self._symptoms.check_network_file()
         if self._run is None:
             return
@@ -138,7 +135,7 @@ class SourceDaemon(Daemon[Source]):
                         self.on_verdict(sending, sink)
                 case Finish() if not finished.done():
                     finished.set_result(None)
-        if self.machine.hungry:
+        if self.machine.writable:
             self._hungry.set()
 
     async def _feed(self, chunks: AsyncGenerator[bytes | memoryview]) -> None:
@@ -148,7 +145,7 @@ class SourceDaemon(Daemon[Source]):
                 async for chunk in chunks:
                     source.feed(now(), chunk)
                     driver.wake()
-                    while not source.hungry:
+                    while not source.writable:
                         self._hungry.clear()
                         await self._hungry.wait()
             source.feed(now(), b"")

@@ -2,7 +2,7 @@
 
 from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
-from rrnc_net.protocol.links import Links
+from rrnc_net.protocol.link.links import Links
 
 _REPEAT_SECONDS = 60
 

@@ -1,1 +1,1 @@
-"""Attacks, the simulator, the test network and the reference that follows the paper."""
+"""The simulator, the campaign, and the reference that follows the paper."""

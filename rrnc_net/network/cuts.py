@@ -13,6 +13,7 @@ from networkx.algorithms.flow import edmonds_karp
 from rrnc_net.limits import ERROR_RANK_GENERATIONS, QUOTA_SLOTS
 from rrnc_net.network.flows import capacities
 from rrnc_net.network.model import Network
+from rrnc_net.network.plan import Plan
 from rrnc_net.network.quotas import Quotas
 from rrnc_net.network.solvers import Edge, max_flow_value
 
@@ -48,7 +49,7 @@ class SinkCuts:
         self.cut_links = sorted(edge for edge in rates if edge[0] in near and edge[1] in far)
         _, flow = nx.maximum_flow(self._graph, network.source, sink, flow_func=edmonds_karp)
         self._carriers = {name for name, sent in flow.items() if any(sent.values())}
-        quotas, index = Quotas.of(network), network.sinks.index(sink)
+        quotas, index = Quotas.of(Plan.of(network)), network.sinks.index(sink)
         self.slots = {edge: quotas.quota(*edge, index, QUOTA_SLOTS, 0) for edge in rates}
         # What each link admits while the source sends at the min cut; times QUOTA_SLOTS, so whole.
         self._admitted = {

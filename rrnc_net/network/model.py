@@ -11,12 +11,13 @@ from functools import cached_property
 from typing import Self
 
 from rrnc_net.errors import ConfigError
+from rrnc_net.network.header import HEADER
 from rrnc_net.network.wording import listed, quoted, suggestion
 
 DEFAULT_MTU = 1500
 DEFAULT_GENERATION_SIZE = 64
 
-_HEADER_BYTES = 86  # IPv6, UDP and a coded packet's own header
+_HEADER_BYTES = 40 + 8 + HEADER.size  # IPv6, UDP and a coded packet's own
 _ROW_ALIGNMENT_BYTES = 32
 _LOOPBACK = re.compile(r"localhost|::1|127(\.[0-9]+){3}")
 _HOST_NAME = re.compile(r"(?=.{1,254}\Z)(?!-)([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?")

@@ -6,31 +6,30 @@ the number of those that cross it. So quotas are conserved at each node in whole
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from graphlib import TopologicalSorter
 from itertools import accumulate, cycle, pairwise
 from math import gcd
 
 from rrnc_net.limits import QUOTA_SLOTS, SHORT_STAGE_PACKETS
-from rrnc_net.network.flows import flow_to
-from rrnc_net.network.model import Network
+from rrnc_net.network.plan import Plan
 from rrnc_net.network.solvers import Edge
 
 
 class Quotas:
-    """In every method, `sink` is an index into `network.sinks`, or None for all of them."""
+    """In every method, `sink` is an index into `plan.flows`, or None for all of them."""
 
-    def __init__(self, network: Network) -> None:
-        self._layouts = [_lay_out(network, flow_to(network, sink)) for sink in network.sinks]
+    def __init__(self, plan: Plan) -> None:
+        self._layouts = [_lay_out(plan, flow) for flow in plan.flows]
         # Both fill on demand: a daemon asks only about its own links.
         self._prefix_sums: dict[tuple[str, str, int | None], list[list[int]]] = {}
         self._covers: dict[int | None, int] = {}
 
     @staticmethod
     @lru_cache(maxsize=8)
-    def of(network: Network) -> "Quotas":
-        return Quotas(network)
+    def of(plan: Plan) -> "Quotas":
+        return Quotas(plan)
 
     def quota(self, sender: str, receiver: str, sink: int | None, size: int, phase: int) -> int:
         """The link's packets in one stage; for all sinks, the largest of their quotas."""
@@ -68,18 +67,17 @@ class Quotas:
         return {tuple(layout[edge]) for layout in self._chosen(sink) if edge in layout}
 
 
-def _lay_out(network: Network, flow: dict[Edge, int]) -> dict[Edge, list[int]]:
+def _lay_out(plan: Plan, flow: Mapping[Edge, int]) -> dict[Edge, list[int]]:
     """Each link's slots. From the source down, each node deals out those that reach it."""
     reaching: dict[str, list[int]] = defaultdict(list)
-    reaching[network.source] += range(QUOTA_SLOTS)
+    reaching[plan.source] += range(QUOTA_SLOTS)
     layout: dict[Edge, list[int]] = {edge: [] for edge in flow}
-    graph = {name: network.upstreams(name) for name in network.nodes}
-    for node in TopologicalSorter(graph).static_order():
-        edges = [(node, name) for name in network.downstreams(node) if (node, name) in flow]
+    for node in TopologicalSorter(plan.upstreams).static_order():
+        edges = [(node, name) for name in plan.downstreams[node] if (node, name) in flow]
         if not edges:
             continue
         # Nodes that feed the same receivers start at different ones, or they would move as a herd.
-        turn = -network.upstreams(edges[0][1]).index(node) % len(edges)
+        turn = -plan.upstreams[edges[0][1]].index(node) % len(edges)
         edges = edges[turn:] + edges[:turn]
         hands = [layout[edges[index]] for index in _round_robin([flow[edge] for edge in edges])]
         for slot, hand in zip(sorted(reaching[node]), cycle(hands)):

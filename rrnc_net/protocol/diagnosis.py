@@ -1,31 +1,32 @@
 """Why a transfer made no progress, as well as one end can tell."""
 
 from rrnc_net.network.model import Model
-from rrnc_net.protocol.links import Links
-from rrnc_net.protocol.peer import Peer, Phase
+from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.source.phases import Phase
+from rrnc_net.protocol.source.session import SinkSession
 
 FAILED_DECRYPTION = "a generation matches its hash but does not decrypt; the source is faulty"
 
 _RECENT = 2.0
 
 
-def at_source(now: float, links: Links, peer: Peer, timeout: float) -> str:
-    side = links.network.nodes[peer.name].side
+def at_source(now: float, links: Links, session: SinkSession, timeout: float) -> str:
+    side = links.network.nodes[session.name].side
     route = f"at {side}" if side else "through the relays"
-    if peer.restarts > 1 and peer.restarted_at > peer.progress_at:
-        cause = f"it has restarted {peer.restarts} times; see its log"
-    elif peer.phase is Phase.GREETING and peer.heard_at < peer.progress_at:
+    if session.restarts > 1 and session.restarted_at > session.progress_at:
+        cause = f"it has restarted {session.restarts} times; see its log"
+    elif session.phase is Phase.GREETING and session.heard_at < session.progress_at:
         cause = f"no answer {route}; is it running, with the same key and network file?"
         if not side:
             cause += " If so, too many relays are down or malicious"
-    elif now - peer.heard_at > min(_RECENT, timeout / 2):
+    elif now - session.heard_at > min(_RECENT, timeout / 2):
         cause = f"it stopped answering {route}" + _mtu_hint(links)
     else:
         cause = (
             "it answers, but too few clean packets reach it; relays are down or malicious, "
             f"or a path carries less than mtu = {links.network.mtu}"
         )
-    silent = [name for name, outlet in links.outlets.items() if not outlet.responsive]
+    silent = [name for name, sender in links.senders.items() if not sender.responsive]
     return _explain(timeout, links, cause, [f"no reply from {_few(silent)}"] if silent else [])
 
 

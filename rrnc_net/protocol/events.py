@@ -1,4 +1,4 @@
-"""What the source and the sink tell their shell."""
+"""What the source and the sink tell the program that runs them."""
 
 from dataclasses import dataclass
 
@@ -50,3 +50,8 @@ class Ending:
     failure: str | None
     resumable: bool = False  # the source has offered again, or will
     heard: bool = False  # the source is known to have the confirmation
+
+
+SourceEvent = Start | Verdict | Finish
+SinkEvent = Proposal | Data | Ending
+Event = SourceEvent | SinkEvent

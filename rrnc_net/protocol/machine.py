@@ -1,4 +1,4 @@
-"""What the source, relay and sink state machines have in common.
+"""The interface between a node's state machine and whatever runs it.
 
 Give a machine its input with `handle_*`, then call `poll`; call `poll` again at the deadline that
 it returns. No input raises: what cannot be used is counted in `stats` under a reason.
@@ -8,6 +8,7 @@ from collections.abc import Hashable
 from typing import NamedTuple, Protocol
 
 from rrnc_net.field import Matrix
+from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.stats import Stats
 
 NEVER = float("inf")
@@ -19,7 +20,7 @@ SideDatagrams = list[tuple[Hashable, bytes]]  # to a sink's name, or to an origi
 class Output(NamedTuple):
     batches: Batches
     side: SideDatagrams
-    events: list[object]
+    events: list[Event]
     deadline: float
 
 

@@ -9,73 +9,70 @@
 - It never mixes two groups, and sends nothing unless it has received something.
 """
 
+from collections.abc import Hashable
 from math import ceil
 
-from rrnc_net.coding.mixing import Entropy, Recoder
-from rrnc_net.field import Matrix
-from rrnc_net.network.model import Model, Network
-from rrnc_net.protocol.admission import Admission, Arrivals
-from rrnc_net.protocol.fanout import Fanout
-from rrnc_net.protocol.links import DEFAULT_ROOM_BYTES, Links
+from rrnc_net.coding.mixing import Recoder
+from rrnc_net.network.model import Model
+from rrnc_net.protocol.groups.admission import Admission, Arrivals
+from rrnc_net.protocol.groups.fanout import Fanout
+from rrnc_net.protocol.groups.hold_timer import HoldTimer
+from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import Batches, Output
-from rrnc_net.protocol.waiting import Waiting
-from rrnc_net.protocol.wire import Kind, Packets
+from rrnc_net.protocol.wire import Kind, Packets, PeerError
 
 
 class Relay:
-    def __init__(
-        self, network: Network, name: str, entropy: Entropy, room: int = DEFAULT_ROOM_BYTES
-    ) -> None:
-        self.links = links = Links(network, name, entropy, room)
-        self.stats = links.stats
-        self._fanout = Fanout(links, links.downstreams)
+    def __init__(self, links: Links) -> None:
+        self._links, self._plan = links, links.plan
+        plan = self._plan
+        self._fanout = Fanout(links, plan, plan.downstreams)
         kinds = [Kind.LONG]
-        self._feeds = dict.fromkeys(links.upstreams, self._fanout)
-        if network.model == Model.SHARED_SECRET:
+        self._feeds = dict.fromkeys(plan.upstreams, self._fanout)
+        if links.network.model == Model.SHARED_SECRET:
             kinds += [Kind.SHORT_DOWN, Kind.SHORT_UP]
-            self._feeds |= dict.fromkeys(links.downstreams, Fanout(links, links.upstreams))
-        self._admissions = [Admission(links, kind) for kind in kinds]
-        self._waitings = [Waiting(kind, self._admissions[kind]) for kind in kinds]
+            self._feeds |= dict.fromkeys(plan.downstreams, Fanout(links, plan, plan.upstreams))
+        self._admissions = [Admission(links, plan, kind) for kind in kinds]
+        self._timers = [HoldTimer(kind, self._admissions[kind]) for kind in kinds]
 
-    def handle_batch(self, now: float, neighbour: str, batch: Matrix) -> None:
-        self.links.receive(now, neighbour, batch, self._admit)
-
-    def poll(self, now: float) -> Output:
-        links = self.links
-        deadlines: list[float] = []
-        for admission, waiting in zip(self._admissions, self._waitings, strict=True):
-            for arrivals in waiting.ripe(now):
-                self._recombine(arrivals)
-            admission.sweep(now)
-            deadlines += admission.deadline, waiting.deadline
-        batches: Batches = []
-        links.transmit(now, batches)
-        for neighbour, fanout in self._feeds.items():
-            inlet = links.inlets[neighbour]
-            inlet.hold(now, fanout.congested(neighbour, inlet.holding))
-        return Output(batches, [], [], min(links.report(now, batches), *deadlines))
-
-    def _admit(self, now: float, neighbour: str, packets: Packets) -> None:
+    def handle_packets(self, now: float, neighbour: str, packets: Packets) -> None:
         kind = packets.group.kind
         arrivals = self._admissions[kind].admit(now, neighbour, packets)
-        if self._waitings[kind].arrived(now, neighbour, arrivals):
+        if self._timers[kind].arrived(now, neighbour, arrivals):
             self._recombine(arrivals)
+
+    def handle_side(self, now: float, data: bytes, origin: Hashable) -> None:
+        raise PeerError("wrong-direction")
+
+    def advance(self, now: float, batches: Batches) -> Output:
+        links = self._links
+        deadlines: list[float] = []
+        for admission, timer in zip(self._admissions, self._timers, strict=True):
+            for arrivals in timer.ready(now):
+                self._recombine(arrivals)
+            admission.sweep(now)
+            deadlines += admission.deadline, timer.deadline
+        links.transmit(now, batches)
+        for neighbour, fanout in self._feeds.items():
+            receiver = links.receivers[neighbour]
+            receiver.block(now, fanout.congested(neighbour, receiver.blocking))
+        return Output(batches, [], [], min(deadlines))
 
     def _recombine(self, arrivals: Arrivals) -> None:
         if not arrivals.fresh:
             return
-        supply, links = arrivals.supply, self.links
-        group = supply.group
-        if not isinstance(supply.mixer, Recoder):
-            supply.mixer = Recoder(links.entropy)
+        source, links = arrivals.source, self._links
+        group = source.group
+        if not isinstance(source.mixer, Recoder):
+            source.mixer = Recoder(links.entropy)
         for _, rows in arrivals.take_fresh():
-            supply.mixer.add(rows)
+            source.mixer.add(rows)
         # Promises do not count here: an honest relay that holds only junk so far promises less.
         admitted, expected = sum(arrivals.admitted.values()), sum(arrivals.quotas.values())
-        supply.complete = admitted == expected
+        source.complete = admitted == expected
         is_long, largest = group.kind == Kind.LONG, group.size == links.largest_stage(group.kind)
-        worth = admitted - arrivals.forgotten if is_long or largest else supply.mixer.rank()
-        quotas = links.quotas_of(group, links.receivers(group.kind))
+        worth = admitted - arrivals.forgotten if is_long or largest else source.mixer.rank()
+        quotas = self._plan.quotas_of(group, self._plan.next_hops(group.kind))
         due = {}
         for name, quota in quotas.items():
             part = self._round(quota * admitted / expected, quota, largest)
@@ -83,11 +80,11 @@ class Relay:
             if (count := min(worth, part) - arrivals.sent.get(name, 0)) > 0:
                 due[name] = count
         coming = sum(arrivals.promised.values()) - admitted if is_long else 0
-        for name, count in (self._fanout.trim(supply, due) if is_long else due).items():
+        for name, count in (self._fanout.trim(source, due) if is_long else due).items():
             if count:
                 sent = arrivals.sent[name] = arrivals.sent.get(name, 0) + count
                 total = min(quotas[name], sent + coming)
-                links.outlets[name].enqueue(supply, count, total, arrivals.admitted)
+                links.senders[name].enqueue(source, count, total, arrivals.admitted)
 
     def _round(self, packets: float, quota: int, largest: bool) -> int:
         """Round up. But quotas of one or two would then all go to whatever comes first.
@@ -98,4 +95,4 @@ class Relay:
         whole, lacking = ceil(packets), quota - packets
         if whole < quota or not lacking or not largest:
             return whole
-        return whole - (self.links.entropy(1)[0] < 256 * min(lacking, 0.5))
+        return whole - (self._links.entropy(1)[0] < 256 * min(lacking, 0.5))

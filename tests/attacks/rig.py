@@ -4,10 +4,14 @@ from random import Random
 
 import pytest
 
-from rrnc_net.lab import attacks
+from rrnc_net import attacks
 from rrnc_net.lab.simulator import Simulation
 from rrnc_net.network.model import Model
 from rrnc_net.network.shapes import layered
+from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.node import NodeMachine
+from rrnc_net.protocol.relay import Relay
+from rrnc_net.protocol.sink import Sink
 
 DATA = Random(1).randbytes(22_000)  # six generations
 
@@ -22,6 +26,14 @@ def small(widths, model=Model.SECRET_CHANNEL, **changes):
 def attacked(network, kinds, **settings):
     malice = {name: attacks.find(kind) for name, kind in kinds.items()}
     return Simulation(network, attacks=malice, **settings)
+
+
+def replace_node(simulation, name, network):
+    """Restart a relay or a sink with another network file."""
+    links = Links(network, name, Random(0).randbytes)
+    user = Sink(links, simulation.keys[name], 2) if name in network.sinks else Relay(links)
+    simulation.machines[name] = NodeMachine(links, user)
+    return simulation.machines[name]
 
 
 def files(simulation, sink="sink"):

@@ -4,10 +4,10 @@ from dataclasses import replace
 import pytest
 from click.testing import CliRunner
 
-from rrnc_net.lab import attacks
+from rrnc_net import attacks
 from rrnc_net.lab.campaign import BrokenPromiseError, Scenario, draw, play
 from rrnc_net.lab.campaign.__main__ import main
-from rrnc_net.protocol.generations import TransferKeys
+from rrnc_net.protocol.crypto.transfer import TransferKeys
 from tests.attacks.rig import small
 
 SEEDS = 240

@@ -10,13 +10,11 @@ from rrnc_net import limits
 from rrnc_net.lab.simulator import Simulation
 from rrnc_net.network.model import Model
 from rrnc_net.protocol import diagnosis
+from rrnc_net.protocol.crypto.sealing import _Ciphers
 from rrnc_net.protocol.generations import generation_bytes
-from rrnc_net.protocol.messages import Accept, Challenge, Close, Done, Hash, Offer, Status
-from rrnc_net.protocol.relay import Relay
-from rrnc_net.protocol.sealing import _Ciphers
-from rrnc_net.protocol.sink import Sink
 from rrnc_net.protocol.wire import Kind, PeerError
-from tests.attacks.rig import DATA, assert_delivers, both_models, files, small
+from rrnc_net.protocol.wire.messages import Accept, Challenge, Close, Done, Hash, Offer, Status
+from tests.attacks.rig import DATA, assert_delivers, both_models, files, replace_node, small
 
 LONG_DATA = Random(3).randbytes(60_000)
 
@@ -112,23 +110,21 @@ def test_a_wrong_key_is_named_at_both_ends(model):
 def test_a_sink_with_another_network_file_is_named_at_both_ends(model, change):
     network = small([1], model)
     simulation = Simulation(network, timeout=2)
-    key, entropy = simulation.keys["sink"], Random(0).randbytes
-    sink = simulation.machines["sink"] = Sink(replace(network, **change), "sink", key, entropy, 2)
+    sink = replace_node(simulation, "sink", replace(network, **change))
     assert "its network file differs" in simulation.transfer(DATA).verdicts["sink"]
     assert "the network file differs at" in diagnosis.before_any_offer(sink.links, 2)
 
 
 def test_a_sink_names_packets_of_the_other_model():
     simulation = Simulation(small([1], Model.SHARED_SECRET), timeout=2)
-    key, entropy = simulation.keys["sink"], Random(0).randbytes
-    sink = simulation.machines["sink"] = Sink(small([1]), "sink", key, entropy, 2)
+    sink = replace_node(simulation, "sink", small([1]))
     assert not simulation.transfer(DATA).delivered
     assert "shared-secret model" in diagnosis.before_any_offer(sink.links, 2)
 
 
 def test_a_relay_with_another_network_file_is_named():
     simulation = Simulation(small([1], mtu=1500), timeout=2)
-    simulation.machines["r1"] = Relay(small([1]), "r1", Random(0).randbytes)
+    replace_node(simulation, "r1", small([1]))
     assert "the network file differs at r1" in simulation.transfer(DATA).verdicts["sink"]
 
 
@@ -229,7 +225,7 @@ def test_the_copies_of_one_abort_cost_one_retry():
     source, sink = simulation.machines["source"], simulation.machines["sink"]
     for attempt in 1, 2:
         simulation.advance(0.1)
-        sink.abort(simulation.now, attempt, "damaged", True)
+        sink.user.abort(simulation.now, attempt, "damaged", True)
         copies = sink.poll(simulation.now)[1]
         for _, datagram in copies:
             source.handle_side(simulation.now, datagram, "sink")

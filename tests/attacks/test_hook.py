@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rrnc_net import limits
+from rrnc_net import attacks, limits
+from rrnc_net.attacks import Attack
 from rrnc_net.errors import ConfigError
-from rrnc_net.lab import attacks
-from rrnc_net.lab.attacks import Attack
 from rrnc_net.network.model import Model
 from tests.attacks.rig import DATA, assert_delivers, attacked, both_models, small
 

@@ -14,9 +14,10 @@ from rrnc_net import limits
 from rrnc_net.lab.simulator import Simulation
 from rrnc_net.network.model import Model
 from rrnc_net.protocol import wire
-from rrnc_net.protocol.messages import Hello, Offer
-from rrnc_net.protocol.sealing import End, Handshake, Session
+from rrnc_net.protocol.crypto.keys import End
+from rrnc_net.protocol.crypto.sealing import Handshake, Session
 from rrnc_net.protocol.wire import Group, Kind
+from rrnc_net.protocol.wire.messages import Hello, Offer
 from tests.attacks.rig import DATA, assert_delivers, both_models, files, record, small
 
 
@@ -137,13 +138,13 @@ def test_invented_groups_leave_a_node_bounded_and_the_file_exact(bad, victim, ki
     for cap in "UPSTREAM_BYTES", "SHORT_UPSTREAM_BYTES", "QUEUED_JOBS", "CACHED_QUOTAS":
         monkeypatch.setattr(limits, cap, getattr(limits, cap) // 10)
     simulation, random = Simulation(small([2, 2], Model.SHARED_SECRET)), Random(0)
-    outlet = simulation.machines[bad].links.outlets[victim]
+    sender = simulation.machines[bad].links.senders[victim]
     run, node, sizes = simulation.send(DATA), simulation.machines[victim], []
     simulation.advance(1, until=lambda: simulation.disks["sink"].written > 0)
     for _ in range(2):
         for _ in range(1500):
             place = random.randint(8, 32), random.randrange(limits.QUOTA_SLOTS)
-            batch = outlet.stamp(Group(kind, 0, *place, random.randbytes(14), 480), 32, 2)
+            batch = sender.stamp(Group(kind, 0, *place, random.randbytes(14), 480), 32, 2)
             batch[:, wire.HEADER_BYTES :] = random.randrange(256)
             node.handle_batch(simulation.now, bad, batch)
             simulation.poll(victim)

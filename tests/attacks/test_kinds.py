@@ -6,15 +6,14 @@ from random import Random
 import numpy as np
 import pytest
 
-from rrnc_net import limits
+from rrnc_net import attacks, limits
 from rrnc_net.coding.decoder import decode_plainly
 from rrnc_net.coding.hashing import POINT_BYTES
-from rrnc_net.lab import attacks
 from rrnc_net.lab.simulator import Simulation
 from rrnc_net.network.model import Model
 from rrnc_net.protocol import diagnosis, wire
-from rrnc_net.protocol.messages import Hash
-from rrnc_net.protocol.sealing import Session
+from rrnc_net.protocol.crypto.sealing import Session
+from rrnc_net.protocol.wire.messages import Hash
 from rrnc_net.testing import local_network
 from tests.attacks.rig import DATA, assert_delivers, attacked, both_models, files, record, small
 
@@ -177,7 +176,10 @@ def test_a_flood_fills_its_link(model, rate):
     simulation = attacked(small([2], model, rate=rate), {"r1": "flood"})
     simulation.set_link("r1", "sink", rate=1_000_000)
     simulation.set_link("source", "r2", rate=200_000)
-    run = assert_delivers(simulation)
+    run = simulation.send(DATA)
+    simulation.advance(0.8)
     link = simulation.machines["sink"].stats.links["r1"]
     bits = 8 * (link.received_bytes + wire.FRAME_OVERHEAD_BYTES * link.received_packets)
-    assert bits > 0.6 * 1_000_000 * run.finished_at
+    assert bits > 0.6 * 1_000_000 * 0.8
+    simulation.advance(60, until=lambda: run.delivered)
+    assert files(simulation) == [DATA]

@@ -5,15 +5,16 @@ from random import Random
 import pytest
 
 from rrnc_net import limits
+from rrnc_net.attacks.flooding import Flooder
+from rrnc_net.attacks.hook import Takeover
+from rrnc_net.attacks.rogue import Rogue
 from rrnc_net.coding.hashing import points_for
-from rrnc_net.lab.attacks.flooding import Flooder
-from rrnc_net.lab.attacks.rogue import Rogue, Takeover
 from rrnc_net.lab.simulator import Conditions
 from rrnc_net.lab.simulator.shells import Run
 from rrnc_net.network.model import Model
 from rrnc_net.protocol.machine import NEVER
-from rrnc_net.protocol.messages import HELD_BITS
 from rrnc_net.protocol.wire import Group, Kind, as_batch, encode_report
+from rrnc_net.protocol.wire.messages import HELD_BITS
 from tests.attacks.rig import DATA, assert_delivers, attacked, both_models, small
 
 CROWD = limits.UPSTREAM_GROUPS * limits.SHORT_UPSTREAM_BYTES // limits.UPSTREAM_BYTES + 8
@@ -27,7 +28,7 @@ class Rusher(Flooder):
     def _add(self, now, batches):
         if now >= self._chatters_at:
             self._chatters_at = now + 0.2
-            for name in self.links.downstreams:
+            for name in self.links.plan.downstreams:
                 for kind in Kind.LONG, Kind.SHORT_DOWN:
                     group = Group(kind, 0, 32, 0, b"\1" + self._random.bytes(13), 100)
                     self._send_junk(name, group, 1, batches)
@@ -99,7 +100,7 @@ class Holder(Rogue):
         self.links.receive(now, neighbour, batch, lambda *_: None)
 
     def _report(self, now, datagram, report):
-        return as_batch(encode_report(report._replace(room=0)))
+        return as_batch(encode_report(report._replace(window=0)))
 
 
 class Hold(Takeover):
@@ -112,7 +113,7 @@ def test_a_relay_that_holds_the_source_does_not_hide_the_return_of_another():
     simulation.at(limits.GROUP_SECONDS + 2, lambda: simulation.start("r2"))
     simulation.send(DATA)
     simulation.advance(limits.GROUP_SECONDS)
-    assert simulation.machines["source"].links.outlets["r1"].held
+    assert simulation.machines["source"].links.senders["r1"].blocked
     simulation.advance(5)
     assert simulation.run.delivered
 
@@ -122,8 +123,11 @@ def test_a_run_that_begins_with_every_link_held_times_out():
     simulation.send(DATA)
     source = simulation.machines["source"]
     simulation.advance(3)
-    assert source.links.outlets["r1"].held
-    simulation.machines["source"], simulation.run = source, Run(simulation.now, source, DATA, True)
+    assert source.links.senders["r1"].blocked
+    simulation.machines["source"], simulation.run = (
+        source,
+        Run(simulation.now, source.user, DATA, True),
+    )
     simulation.poll("source")
     simulation.advance(3)
     assert "no progress" in simulation.run.verdicts["sink"]

@@ -8,10 +8,10 @@ import numpy as np
 
 from rrnc_net.lab.simulator import Simulation
 from rrnc_net.network.model import Model
-from rrnc_net.protocol import messages, wire
-from rrnc_net.protocol.channel import Spread
-from rrnc_net.protocol.sealing import parse_envelope
-from rrnc_net.protocol.wire import PeerError
+from rrnc_net.protocol import wire
+from rrnc_net.protocol.crypto.sealing import parse_envelope
+from rrnc_net.protocol.endpoint.channel import Spread
+from rrnc_net.protocol.wire import PeerError, messages
 from tests.attacks.rig import DATA, files, record, small
 
 FILE = DATA[:9000]
@@ -92,8 +92,8 @@ def neighbour(data):
         heard = [batch[0] for _, *ends, batch, _ in recording if bad in ends]
         victim = script.choice([*network.upstreams(bad), *network.downstreams(bad)])
         forge = script.choice([_mutated, _coded, _coded, _report])
-        outlet, inlet = nodes[bad].links.outlets[victim], nodes[bad].links.inlets[victim]
-        batch = forge(script, heard[-1 - script.below(min(8, len(heard)))], outlet, inlet)
+        sender, receiver = nodes[bad].links.senders[victim], nodes[bad].links.receivers[victim]
+        batch = forge(script, heard[-1 - script.below(min(8, len(heard)))], sender, receiver)
         simulation.inject(bad, victim, batch)
         simulation.advance(script.choice([0, 0.001, 0.005, 0.02]))
     simulation.advance(120, until=lambda: run.finished_at is not None)
@@ -102,7 +102,7 @@ def neighbour(data):
     return sum((link.drops for link in links), Counter())
 
 
-def _mutated(script, genuine, outlet, inlet):
+def _mutated(script, genuine, sender, receiver):
     datagram = genuine.copy()
     for _ in range(script.below(3) if len(datagram) else 0):
         datagram[script.below(min(len(datagram), wire.HEADER_BYTES))] = script.below(256)
@@ -110,7 +110,7 @@ def _mutated(script, genuine, outlet, inlet):
     return np.tile(datagram[:length], (1 + script.below(3), 1))
 
 
-def _coded(script, genuine, outlet, inlet):
+def _coded(script, genuine, sender, receiver):
     parsed = None
     with suppress(PeerError):
         parsed = wire.parse(genuine[None])
@@ -127,16 +127,16 @@ def _coded(script, genuine, outlet, inlet):
         {"name": script.take(1) + group.name[1:]},
     ]
     group = group._replace(**script.choice(changes))
-    batch = outlet.stamp(group, script.number() % 2**16, script.choice([1, 1, 2, 9]))
+    batch = sender.stamp(group, script.number() % 2**16, script.choice([1, 1, 2, 9]))
     rows = batch[:, wire.HEADER_BYTES :]
     rows[:] = np.resize(np.frombuffer(script.take(1 + script.below(7)), np.uint8), rows.shape)
     return batch
 
 
-def _report(script, genuine, outlet, inlet):
+def _report(script, genuine, sender, receiver):
     if not script.below(4):
         return wire.as_batch(wire.encode_probe(script.number()))
-    honest = inlet.report(0.0)
+    honest = receiver.report(0.0)
     highest = (honest.highest + script.choice([0, 0, 1, 2, -1, 2**31])) % wire.SEQUENCE_SPACE
     fields = [honest.fingerprint, highest, script.number(), script.blob()]
     fields += [script.number(), script.number()]
@@ -153,15 +153,18 @@ def insider(data):
     network = small([], script.choice(list(Model)), sinks=2)
     simulation = Simulation(network, timeout=5)
     run = simulation.send(FILE)
-    sink, peer = simulation.machines["sink1"], simulation.machines["source"]._peers[0]
+    sink, session = (
+        simulation.machines["sink1"].user,
+        simulation.machines["source"].user._sessions[0],
+    )
     kinds = [kind for kind in get_args(messages.Message) if script.below(2)]
     simulation.advance(1, until=lambda: sink._transfer is not None)
     for _ in range(STEPS):
         message = script.fill(script.choice([*kinds, messages.Hash, messages.Status]))
         if script.below(2):
             sink._tell(simulation.now, sink._transfer, message)
-        elif peer._session:
-            peer.send(simulation.now, message, Spread.EVERY_LINK)
+        elif session._sealer:
+            session.send(simulation.now, message, Spread.EVERY_LINK)
         simulation.poll("source")
         simulation.poll("sink1")
         simulation.advance(script.choice([0, 0.001, 0.005, 0.02]))

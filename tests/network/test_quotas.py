@@ -8,6 +8,7 @@ import networkx as nx
 import pytest
 
 from rrnc_net.limits import QUOTA_SLOTS, SHORT_STAGE_PACKETS
+from rrnc_net.network.plan import Plan
 from rrnc_net.network.quotas import Quotas
 from rrnc_net.network.shapes import butterfly, from_links, layered
 from rrnc_net.network.solvers import cheapest_flow, max_flow_value
@@ -38,7 +39,7 @@ def graph_of(capacities):
 
 
 def stage(network, sink, size=QUOTA_SLOTS, phase=0):
-    quotas = Quotas.of(network)
+    quotas = Quotas.of(Plan.of(network))
     return {edge: quotas.quota(*edge, sink, size, phase) for edge in rates_of(network)}
 
 
@@ -87,7 +88,7 @@ def test_every_stage_is_conserved_in_whole_packets(seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_quotas_carry_the_max_flow_but_for_the_floors(seed):
     network = random_network(seed)
-    rates, quotas = rates_of(network), Quotas.of(network)
+    rates, quotas = rates_of(network), Quotas.of(Plan.of(network))
     for index, sink in enumerate(network.sinks):
         best = nx.maximum_flow_value(graph_of(rates), "source", sink)
         kept = {edge: min(rate, best * quotas.share(*edge, index)) for edge, rate in rates.items()}
@@ -113,7 +114,8 @@ def test_a_route_survives_any_dead_relays_that_leave_one(seed):
 def test_the_order_of_the_file_changes_nothing(seed):
     network = random_network(seed)
     nodes = dict(reversed(network.nodes.items()))
-    one, other = Quotas(network), Quotas(replace(network, nodes=nodes, links=network.links[::-1]))
+    shuffled = replace(network, nodes=nodes, links=network.links[::-1])
+    one, other = (Quotas(Plan.of.__wrapped__(each)) for each in (network, shuffled))
     for edge in rates_of(network):
         for phase in range(QUOTA_SLOTS):
             assert one.quota(*edge, 0, 1, phase) == other.quota(*edge, 0, 1, phase)
@@ -168,11 +170,11 @@ def test_the_first_slots_of_the_mesh_are_the_documented_ones():
     ],
 )
 def test_cover(network, cover):
-    assert Quotas.of(network).cover(0) == Quotas.of(network).cover(None) == cover
+    assert Quotas.of(Plan.of(network)).cover(0) == Quotas.of(Plan.of(network)).cover(None) == cover
 
 
 def test_nodes_of_one_network_share_its_quotas():
-    assert Quotas.of(layered([2, 2])) is Quotas.of(layered([2, 2]))
+    assert Quotas.of(Plan.of(layered([2, 2]))) is Quotas.of(Plan.of(layered([2, 2])))
 
 
 def test_daemons_get_quotas_without_a_graph_library():

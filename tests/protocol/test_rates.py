@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from rrnc_net.lab import attacks
+from rrnc_net import attacks
 from rrnc_net.lab.simulator import Conditions, Simulation
 from rrnc_net.network.cuts import SinkCuts
 from rrnc_net.network.file import load_network

@@ -9,11 +9,11 @@ from typing import NoReturn
 
 import click
 
+from rrnc_net import attacks
 from rrnc_net.cli import completion
 from rrnc_net.cli.demo.display import Display
 from rrnc_net.cli.demo.scenario import Scenario
 from rrnc_net.errors import TransferError
-from rrnc_net.lab import attacks
 from rrnc_net.network.model import Model
 
 _JSON_VERSION = 1

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rrnc_net import field
+from rrnc_net import attacks, field
 from rrnc_net.cli.demo.processes import Process, Processes, processes
 from rrnc_net.cli.scrape import scrape
 from rrnc_net.daemon.files import PathPayload
 from rrnc_net.daemon.keyfile import write_key
 from rrnc_net.errors import ConfigError, RrncError, TransferError
-from rrnc_net.lab import attacks, loopback
+from rrnc_net.lab import loopback
 from rrnc_net.network import shapes
 from rrnc_net.network.model import Address, Model
 from rrnc_net.network.render import render_network

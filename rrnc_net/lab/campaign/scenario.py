@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from itertools import count, pairwise
 from random import Random
 
-from rrnc_net.lab.attacks import KINDS
+from rrnc_net.attacks import KINDS
 from rrnc_net.lab.simulator import Conditions
 from rrnc_net.limits import MIN_MTU_BYTES
 from rrnc_net.network.cuts import SinkCuts

@@ -9,7 +9,7 @@ from collections import Counter
 from functools import partial
 from random import Random
 
-from rrnc_net.lab import attacks
+from rrnc_net import attacks
 from rrnc_net.lab.campaign.scenario import Scenario, draw
 from rrnc_net.lab.simulator import Simulation
 from rrnc_net.protocol.diagnosis import FAILED_DECRYPTION

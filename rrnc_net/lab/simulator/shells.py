@@ -3,7 +3,7 @@
 import hashlib
 from dataclasses import dataclass, field
 
-from rrnc_net.protocol.events import Data, Ending, Finish, Proposal, Start, Verdict
+from rrnc_net.protocol.events import Data, Ending, Event, Finish, Proposal, Start, Verdict
 from rrnc_net.protocol.sink import Sink
 from rrnc_net.protocol.source import Content, Source
 
@@ -33,7 +33,7 @@ class Run:
         """Bits of the file a second, from the start to the source's finish."""
         return 8 * len(self.data) / ((self.finished_at or float("inf")) - self.began_at)
 
-    def react(self, now: float, events: list[object]) -> bool:
+    def react(self, now: float, events: list[Event]) -> bool:
         """Returns whether the machine was given something."""
         for event in events:
             match event:
@@ -44,8 +44,8 @@ class Run:
                     self.verdicts[sink], self.verdict_times[sink] = failure, now
                 case Finish():
                     self.finished_at = now
-        fed = self._source.hungry
-        while self._source.hungry:
+        fed = self._source.writable
+        while self._source.writable:
             chunk = memoryview(self.data)[self._position : self._position + _CHUNK_BYTES]
             self._position += len(chunk)
             self._source.feed(now, chunk)
@@ -64,7 +64,7 @@ class Disk:
     _content: bytes = b""
     _owed: list[int] = field(default_factory=list)
 
-    def react(self, now: float, sink: Sink, events: list[object]) -> bool:
+    def react(self, now: float, sink: Sink, events: list[Event]) -> bool:
         """Returns whether the machine was given something."""
         for event in events:
             match event:

@@ -12,8 +12,10 @@ from rrnc_net.field import Matrix
 from rrnc_net.lab.simulator.shells import Disk, Run
 from rrnc_net.lab.simulator.wires import Conditions, Wire
 from rrnc_net.network.model import Address, Network, Role
-from rrnc_net.protocol.endpoint import Endpoint
+from rrnc_net.protocol.events import Event
+from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import NEVER, Machine
+from rrnc_net.protocol.node import NodeMachine
 from rrnc_net.protocol.relay import Relay
 from rrnc_net.protocol.sink import Sink
 from rrnc_net.protocol.source import Source
@@ -41,7 +43,7 @@ class Simulation:
         *,
         seed: int = 0,
         timeout: float = 30.0,
-        attacks: Mapping[str, Callable[[Relay], Machine]] | None = None,
+        attacks: Mapping[str, Callable[[NodeMachine], Machine]] | None = None,
     ) -> None:
         hosts = {name: Address(f"host{index}", 1) for index, name in enumerate(network.nodes)}
         network = network.with_addresses(hosts)  # nodes on one host would not pace themselves
@@ -79,11 +81,11 @@ class Simulation:
 
     def start(self, name: str) -> None:
         """Start a relay or a sink, with nothing in memory."""
-        entropy = random.Random(self._random.getrandbits(64)).randbytes
+        links = self._links(name)
         if self.network.nodes[name].role is Role.SINK:
-            self.machines[name] = Sink(self.network, name, self.keys[name], entropy, self.timeout)
+            self.machines[name] = NodeMachine(links, Sink(links, self.keys[name], self.timeout))
         else:
-            relay = Relay(self.network, name, entropy)
+            relay = NodeMachine(links, Relay(links))
             self.machines[name] = self.attacks[name](relay) if name in self.attacks else relay
         self.poll(name)
 
@@ -92,9 +94,9 @@ class Simulation:
 
     def send(self, data: bytes, *, seekable: bool = True) -> Run:
         """Start the source afresh, with this to send."""
-        entropy = random.Random(self._random.getrandbits(64)).randbytes
-        source = Source(self.network, dict(self.keys), entropy, self.timeout)
-        self.machines[self.network.source] = source
+        links = self._links(self.network.source)
+        source = Source(links, dict(self.keys), self.timeout)
+        self.machines[self.network.source] = NodeMachine(links, source)
         self.run = Run(self.now, source, data, seekable)
         self.poll(self.network.source)
         return self.run
@@ -136,10 +138,14 @@ class Simulation:
                 self._wake(name, deadline)
                 return
 
-    def _react(self, name: str, machine: Machine, events: list[object]) -> bool:
-        if isinstance(machine, Sink):
-            return self.disks[name].react(self.now, machine, events)
-        if not (isinstance(machine, Source) and self.run):
+    def _links(self, name: str) -> Links:
+        return Links(self.network, name, random.Random(self._random.getrandbits(64)).randbytes)
+
+    def _react(self, name: str, machine: Machine, events: list[Event]) -> bool:
+        user = machine.user if isinstance(machine, NodeMachine) else None
+        if isinstance(user, Sink):
+            return self.disks[name].react(self.now, user, events)
+        if not (isinstance(user, Source) and self.run):
             return False
         fed = self.run.react(self.now, events)
         if self.run.finished_at is not None:
@@ -162,7 +168,7 @@ class Simulation:
 
     def _deliver(self, sender: str, receiver: str, batch: Matrix, side: bool) -> None:
         machine = self.machines.get(receiver)
-        if side and isinstance(machine, Endpoint):
+        if side and isinstance(machine, NodeMachine):
             for datagram in batch:
                 machine.handle_side(self.now, datagram.tobytes(), sender)
         elif machine:

@@ -1,0 +1,30 @@
+"""A plan: which part of each stage each link carries. Quotas, admission and fan-out follow it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+from rrnc_net.network.flows import flow_to
+from rrnc_net.network.model import Network
+from rrnc_net.network.solvers import Edge
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    source: str
+    upstreams: Mapping[str, tuple[str, ...]]  # of each node, sorted
+    downstreams: Mapping[str, tuple[str, ...]]
+    flows: tuple[
+        Mapping[Edge, int], ...
+    ]  # for each sink, the quota slots on each link that it uses
+
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def of(network: Network) -> "Plan":
+        """The one plan of a network file."""
+        return Plan(
+            network.source,
+            {name: network.upstreams(name) for name in network.nodes},
+            {name: network.downstreams(name) for name in network.nodes},
+            tuple(flow_to(network, sink) for sink in network.sinks),
+        )

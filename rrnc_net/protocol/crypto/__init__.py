@@ -1,0 +1,1 @@
+"""The key schedule, sealed messages and encrypted generations."""

@@ -1,0 +1,21 @@
+"""The sliding window that lets each numbered message in once (RFC 4303, section 3.4.3)."""
+
+from rrnc_net import limits
+
+
+class ReplayWindow:
+    def __init__(self) -> None:
+        self._newest = 0
+        self._seen = 0  # bit i is set if `_newest - i` has been marked
+
+    def is_new(self, number: int) -> bool:
+        age = self._newest - number
+        return age < 0 or (age < limits.REPLAY_WINDOW_MESSAGES and not self._seen >> age & 1)
+
+    def mark(self, number: int) -> None:
+        """Call only for an authentic message, or a forged number would move the window."""
+        if number > self._newest:
+            self._seen <<= min(number - self._newest, limits.REPLAY_WINDOW_MESSAGES)
+            self._seen &= (1 << limits.REPLAY_WINDOW_MESSAGES) - 1
+            self._newest = number
+        self._seen |= 1 << self._newest - number

@@ -1,0 +1,56 @@
+"""What the transfer key does: it encrypts each generation, and vouches for each stage."""
+
+import struct
+
+import numpy as np
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from rrnc_net.field import Matrix
+from rrnc_net.network.model import Network
+from rrnc_net.protocol.crypto.keys import GROUP_TAG_BYTES, NONCE_BYTES, derive, expand, has_tag
+from rrnc_net.protocol.generations import Place, payload_bytes
+from rrnc_net.protocol.wire import AEAD_TAG_BYTES, Group, Kind, PeerError
+
+_NAME = struct.Struct(">4sIH")
+_PLACE = struct.Struct(">QI?")
+
+
+class TransferKeys:
+    def __init__(self, network: Network, transfer_key: bytes) -> None:
+        self._network = network
+        self._cipher = AESGCM(derive(transfer_key, "generations"))
+        self._tag_key = derive(transfer_key, "stages")
+        self._transfer = derive(transfer_key, "name")[:4]
+        self._genuine: Group | None = None  # the last whose tag was checked
+
+    def encrypt(self, generation: int, place: Place, data: bytes | memoryview) -> Matrix:
+        """The generation's message: ciphertext, AEAD tag and zeros, one row to a packet."""
+        rows, columns = self._network.generation_size, payload_bytes(self._network, place.length)
+        flat = np.empty(rows * columns, np.uint8)
+        used = place.length + AEAD_TAG_BYTES
+        nonce = generation.to_bytes(NONCE_BYTES)
+        self._cipher.encrypt_into(nonce, data, _PLACE.pack(*place), flat.data[:used])
+        flat[used:] = 0
+        return flat.reshape(rows, columns)
+
+    def decrypt(self, generation: int, place: Place, message: Matrix) -> bytes:
+        """Raises InvalidTag if the message is wrong, which the hash should have prevented."""
+        sealed = message.reshape(-1).data[: place.length + AEAD_TAG_BYTES]
+        return self._cipher.decrypt(generation.to_bytes(NONCE_BYTES), sealed, _PLACE.pack(*place))
+
+    def name_stage(self, generation: int, stage: int, unnamed: Group) -> Group:
+        """The tag keeps relays from inventing stages, or from knowing one before it is sent."""
+        group = unnamed._replace(name=_NAME.pack(self._transfer, generation, stage))
+        return group._replace(name=group.name + expand(self._tag_key, group, GROUP_TAG_BYTES))
+
+    def read_stage(self, group: Group) -> tuple[int, int]:
+        """The generation and stage of a group that the source made."""
+        transfer, generation, stage = _NAME.unpack_from(group.name)
+        if group == self._genuine:
+            return generation, stage
+        if group.kind != Kind.LONG or transfer != self._transfer:
+            raise PeerError("unknown-transfer")
+        if not has_tag(group, expand(self._tag_key, group, GROUP_TAG_BYTES)):
+            raise PeerError("invented-stage")
+        self._genuine = group
+        return generation, stage

@@ -1,0 +1,48 @@
+"""What the source and the sink share: a control channel over the node's links."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping
+
+from rrnc_net.protocol.crypto.keys import End
+from rrnc_net.protocol.crypto.sealing import Envelope, parse_envelope
+from rrnc_net.protocol.endpoint.channel import Channel
+from rrnc_net.protocol.events import Event
+from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.machine import Batches, Output
+from rrnc_net.protocol.wire import Kind, Packets, PeerError
+
+
+class Endpoint(ABC):
+    def __init__(self, links: Links, keys: Mapping[str, bytes], end: End) -> None:
+        self.links, self.stats, self._network = links, links.stats, links.network
+        self._channel = Channel(links, keys, end)
+        self._events: list[Event] = []
+
+    def handle_packets(self, now: float, neighbour: str, packets: Packets) -> None:
+        if packets.group.kind == Kind.LONG:
+            self._handle_long(now, neighbour, packets)
+            return
+        for sealed in self._channel.receive_short(now, neighbour, packets):
+            try:
+                self._handle_envelope(now, parse_envelope(sealed), None)
+            except PeerError as error:
+                self.stats.links[neighbour].drops[error.args[0]] += 1
+
+    def handle_side(self, now: float, data: bytes, origin: Hashable) -> None:
+        self._handle_envelope(now, parse_envelope(data), origin)
+
+    def advance(self, now: float, batches: Batches) -> Output:
+        own_deadline = self._advance(now, batches)
+        side, channel_deadline = self._channel.poll(now)
+        events, self._events = self._events, []
+        return Output(batches, side, events, min(own_deadline, channel_deadline))
+
+    def _handle_long(self, now: float, neighbour: str, packets: Packets) -> None:
+        raise PeerError("wrong-direction")
+
+    @abstractmethod
+    def _handle_envelope(self, now: float, envelope: Envelope, origin: Hashable) -> None: ...
+
+    @abstractmethod
+    def _advance(self, now: float, batches: Batches) -> float:
+        """Run the timers, and do what is due. Returns the next deadline."""

@@ -1,0 +1,129 @@
+"""Which packets a node lets in: from each upstream, at most that link's quota for each group.
+
+A group stays for as long as one of the upstreams that sent to it has room for it in its budget.
+So an upstream that invents groups pushes out only those that nobody else has sent to. What
+it sent to those still counts against its quota.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+from rrnc_net import limits
+from rrnc_net.field import Matrix
+from rrnc_net.protocol import wire
+from rrnc_net.protocol.groups.tombstones import Tombstones
+from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.scheduler import PacketSource
+from rrnc_net.protocol.machine import NEVER
+from rrnc_net.protocol.plan import NodePlan
+from rrnc_net.protocol.wire import Group, Kind, Packets, PeerError
+
+_GROUP_OVERHEAD_BYTES = limits.UPSTREAM_BYTES // limits.UPSTREAM_GROUPS
+_SWEEP_INTERVAL_SECONDS = 1.0  # expiry only frees memory, so it need not be prompt
+
+
+@dataclass(slots=True, eq=False)
+class Arrivals:
+    """All that a node knows of one group."""
+
+    source: PacketSource
+    quotas: dict[str, int]
+    admitted: dict[str, int] = field(default_factory=dict)
+    promised: dict[str, int] = field(default_factory=dict)
+    forgotten: int = 0  # of those admitted: the packets from before the group was pushed out
+    fresh: list[tuple[str, Matrix]] = field(default_factory=list)  # not yet taken by the node
+    sent: dict[str, int] = field(default_factory=dict)  # by a relay, to each receiver
+    size: int = _GROUP_OVERHEAD_BYTES
+    holders: set[str] = field(default_factory=set)
+    finished: bool = False  # a short packet that has been decoded
+    first_at: float = NEVER
+    last_at: float = NEVER
+    due_at: float = NEVER
+
+    def take_fresh(self) -> list[tuple[str, Matrix]]:
+        fresh, self.fresh = self.fresh, []
+        return fresh
+
+
+class Admission:
+    """The groups of one kind."""
+
+    def __init__(self, links: Links, plan: NodePlan, kind: Kind) -> None:
+        self._links, self._plan = links, plan
+        self._senders = plan.previous_hops(kind)
+        self._groups: dict[Group, Arrivals] = {}
+        self._held: dict[str, deque[Arrivals]] = {name: deque() for name in self._senders}
+        self._charged = dict.fromkeys(self._senders, 0)
+        self._budget = self._budget_for(kind)
+        self._tombstones = Tombstones(self._senders, links.entropy)
+        self.deadline = NEVER
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def admit(self, now: float, sender: str, packets: Packets) -> Arrivals:
+        """Add to the group's `fresh` rows as many as the quota allows; PeerError if none."""
+        group, total, _, rows = packets
+        arrivals = self._groups.get(group) or self._begin(now, group)
+        quota, before = arrivals.quotas.get(sender, 0), arrivals.admitted.get(sender, 0)
+        count = min(len(rows), quota - before)
+        if not count:
+            raise PeerError("over-quota")
+        if count < len(rows):
+            self._links.stats.links[sender].drops["over-quota"] += len(rows) - count
+        self._groups[group] = arrivals
+        arrivals.admitted[sender] = before + count
+        promised = max(total, before + count, arrivals.promised.get(sender, 0))
+        arrivals.promised[sender] = min(promised, quota)
+        arrivals.fresh.append((sender, rows[:count].copy()))
+        self._charge(sender, arrivals, count * group.width)
+        self.deadline = min(self.deadline, arrivals.source.expires)
+        return arrivals
+
+    def sweep(self, now: float) -> None:
+        """Forget the groups that have expired."""
+        if now < self.deadline:
+            return
+        for sender, held in self._held.items():
+            while held and held[0].source.expires <= now:
+                self._release_oldest(sender)
+        self.deadline = now + _SWEEP_INTERVAL_SECONDS if self._groups else NEVER
+
+    def _begin(self, now: float, group: Group) -> Arrivals:
+        source = PacketSource(group, None, now + limits.GROUP_SECONDS)
+        quotas = self._plan.quotas_of(group, self._senders)
+        earlier = self._tombstones.admitted(group)
+        return Arrivals(source, quotas, earlier, dict(earlier), sum(earlier.values()))
+
+    def _charge(self, sender: str, arrivals: Arrivals, size: int) -> None:
+        if sender not in arrivals.holders:
+            arrivals.holders.add(sender)
+            self._held[sender].append(arrivals)
+            self._charged[sender] += arrivals.size
+        arrivals.size += size
+        holders = sorted(arrivals.holders)
+        for holder in holders:
+            self._charged[holder] += size
+        for holder in holders:
+            while self._charged[holder] > self._budget:
+                oldest = self._release_oldest(holder)
+                if not oldest.holders:
+                    self._tombstones.bury(oldest.source.group, oldest.admitted)
+
+    def _release_oldest(self, sender: str) -> Arrivals:
+        arrivals = self._held[sender].popleft()
+        self._charged[sender] -= arrivals.size
+        arrivals.holders.remove(sender)
+        if not arrivals.holders:
+            del self._groups[arrivals.source.group]
+            arrivals.source.mixer = None
+            arrivals.fresh.clear()
+        return arrivals
+
+    def _budget_for(self, kind: Kind) -> int:
+        share = min(limits.UPSTREAM_BYTES, limits.ALL_UPSTREAMS_BYTES // max(1, len(self._senders)))
+        if kind != Kind.LONG:
+            return min(share, limits.SHORT_UPSTREAM_BYTES)
+        network = self._links.network
+        # Never less than the largest stage needs.
+        return max(share, 2 * wire.stage_limit(network.generation_size) * network.row_bytes)

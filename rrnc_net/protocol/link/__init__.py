@@ -1,0 +1,1 @@
+"""One hop: sending, reporting and repairing."""

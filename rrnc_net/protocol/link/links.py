@@ -1,0 +1,137 @@
+"""A node's links: a sender and a receiver for each neighbour, and the checks on what arrives."""
+
+from collections.abc import Callable
+
+from rrnc_net import limits
+from rrnc_net.coding import short
+from rrnc_net.coding.mixing import Entropy
+from rrnc_net.field import Matrix
+from rrnc_net.network.model import Model, Network
+from rrnc_net.network.plan import Plan
+from rrnc_net.protocol import wire
+from rrnc_net.protocol.congestion.controller import DECLARED, LOCAL, UNDECLARED
+from rrnc_net.protocol.link.receiver import LinkReceiver
+from rrnc_net.protocol.link.scheduler import OWN
+from rrnc_net.protocol.link.sender import LinkSender
+from rrnc_net.protocol.machine import NEVER, Batches
+from rrnc_net.protocol.plan import NodePlan
+from rrnc_net.protocol.stats import LinkStats, Stats
+from rrnc_net.protocol.wire import Group, Kind, Packets, PeerError, Report
+
+_DEFAULT_WINDOW_BYTES = limits.SOCKET_BUFFER_BYTES // 2
+
+PacketHandler = Callable[[float, str, Packets], None]
+
+
+class Links:
+    """`window` is how many bytes of one neighbour's datagrams can wait in front of this node."""
+
+    def __init__(
+        self, network: Network, name: str, entropy: Entropy, window: int = _DEFAULT_WINDOW_BYTES
+    ) -> None:
+        self.network, self.name, self.entropy = network, name, entropy
+        self.plan = plan = NodePlan(Plan.of(network), name)
+        self.stats = Stats()
+        self.receivers: dict[str, LinkReceiver] = {}
+        self.senders: dict[str, LinkSender] = {}
+        self.differing: set[str] = set()  # neighbours whose network file is another
+        frame = wire.frame_bytes(network.row_bytes)
+        for side, feeders in (plan.upstreams, plan.downstreams), (plan.downstreams, plan.upstreams):
+            weights = {OWN: 1.0} | {feeder: plan.weight(feeder) for feeder in feeders}
+            for neighbour in side:
+                rate = network.rate(*plan.edge(neighbour))
+                stats = self.stats.links[neighbour] = LinkStats()
+                local = network.on_one_host(name, neighbour)
+                profile = DECLARED if rate else LOCAL if local else UNDECLARED
+                self.receivers[neighbour] = LinkReceiver(
+                    network.fingerprint, profile.report_delay_seconds, window
+                )
+                # A random start lets the receiver tell a restart from duplicates.
+                first = int.from_bytes(entropy(4))
+                self.senders[neighbour] = LinkSender(profile, rate, frame, weights, first, stats)
+
+    def largest_stage(self, kind: int) -> int:
+        if kind == Kind.LONG:
+            return wire.stage_limit(self.network.generation_size)
+        return limits.SHORT_STAGE_PACKETS
+
+    def receive(self, now: float, neighbour: str, batch: Matrix, handler: PacketHandler) -> None:
+        """Take reports and probes, and hand new, well-formed coded packets to `handler`."""
+        stats = self.stats.links[neighbour]
+        stats.received_packets += len(batch)
+        stats.received_bytes += batch.size
+        for run in wire.split(batch):
+            try:
+                parsed = wire.parse(run)
+                if isinstance(parsed, Packets):
+                    self._receive_packets(now, neighbour, parsed, handler)
+                elif isinstance(parsed, Report):
+                    self._receive_report(now, neighbour, parsed)
+                else:
+                    self.receivers[neighbour].probed(now, parsed.sequence)
+            except PeerError as error:
+                stats.drops[error.args[0]] += len(run)
+
+    def transmit(self, now: float, batches: Batches) -> None:
+        """Append all that the senders may send now."""
+        for neighbour, sender in self.senders.items():
+            if sender.deadline <= now:
+                for batch in sender.poll(now):
+                    self._emit(neighbour, batch, batches)
+
+    def report(self, now: float, batches: Batches) -> float:
+        """Append the reports that are due. Returns when any link next needs attention."""
+        deadline = NEVER
+        for neighbour, receiver in self.receivers.items():
+            if receiver.deadline <= now:
+                self._emit(
+                    neighbour, wire.as_batch(wire.encode_report(receiver.report(now))), batches
+                )
+            deadline = min(deadline, receiver.deadline, self.senders[neighbour].deadline)
+        return deadline
+
+    def _receive_packets(
+        self, now: float, neighbour: str, packets: Packets, handler: PacketHandler
+    ) -> None:
+        group, total, sequences, rows = packets
+        fresh = self.receivers[neighbour].accept(now, sequences, group.width)
+        self._check(neighbour, group)
+        if fresh is not None:
+            self.stats.links[neighbour].drops["duplicate"] += len(rows) - len(fresh)
+            if not fresh:
+                return
+            packets = Packets(group, total, [sequences[index] for index in fresh], rows[fresh])
+        handler(now, neighbour, packets)
+
+    def _receive_report(self, now: float, neighbour: str, report: Report) -> None:
+        if report.fingerprint == self.network.fingerprint:
+            self.differing.discard(neighbour)
+        else:
+            self.differing.add(neighbour)
+        self.senders[neighbour].handle_report(now, report)
+
+    def _check(self, neighbour: str, group: Group) -> None:
+        network = self.network
+        if neighbour not in self.plan.previous_hops(group.kind):
+            raise PeerError("wrong-direction")
+        if group.kind == Kind.LONG:
+            narrowest = network.generation_size
+        elif network.model == Model.SHARED_SECRET:
+            narrowest = short.OVERHEAD_BYTES
+        else:
+            raise PeerError("other-model")
+        if not (
+            narrowest < group.width <= network.row_bytes
+            and group.size <= self.largest_stage(group.kind)
+            and group.phase < limits.QUOTA_SLOTS
+            and (group.route < len(network.sinks) or group.route == wire.ALL_SINKS)
+        ):
+            raise PeerError("out-of-range")
+
+    def _emit(self, neighbour: str, batch: Matrix, batches: Batches) -> None:
+        stats = self.stats.links[neighbour]
+        stats.sent_packets += len(batch)
+        stats.sent_bytes += batch.size
+        if batch[0, wire.KIND_COLUMN] != 0:  # comparing NumPy's integers with an enum is slow
+            stats.sent_control_bytes += batch.size
+        batches.append((neighbour, batch))

@@ -1,0 +1,223 @@
+"""The sending end of a link: it paces its jobs, and replaces what the link loses.
+
+Every datagram but a report takes a sequence number. For each that the receiver reports missing,
+one more fresh combination of the same group is sent, up to a cap, unless one has gone ahead.
+When reports stay away, probes ask for one. Whatever a receiver claims affects this link alone.
+"""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from rrnc_net import limits
+from rrnc_net.field import Matrix
+from rrnc_net.protocol import wire
+from rrnc_net.protocol.congestion.controller import Controller, Profile
+from rrnc_net.protocol.congestion.delivery_rate import DeliveryRateController
+from rrnc_net.protocol.congestion.pacer import Pacer
+from rrnc_net.protocol.congestion.rtt import RttEstimator
+from rrnc_net.protocol.link.repair import ProactiveRepair
+from rrnc_net.protocol.link.scheduler import Job, PacketSource, Scheduler
+from rrnc_net.protocol.machine import NEVER
+from rrnc_net.protocol.stats import LinkStats
+from rrnc_net.protocol.wire import Group, PeerError, Report
+
+_BURST_PACKETS = 256  # well inside the span of one report
+_SMALL_FRAME_BYTES = 400  # an ACK, say, which costs little to repeat
+_INITIAL_RECEIVE_WINDOW_BYTES = 96 * 1024  # fits the smallest socket buffer that Linux gives
+_TIMER_GRANULARITY_SECONDS = 0.002  # RFC 9002's kGranularity, once for each end
+_MAX_PROBE_TIMEOUT_SECONDS = 0.25  # a probe is tiny, so it need not back off far
+_PERSIST_SECONDS = 0.1  # between zero-window probes, in case the report that opens it is lost
+# A neighbour counts as silent after both of these. Four probes all fail on 2% of tries at 20% loss.
+_SILENT_SECONDS = 0.3
+_SILENT_PROBES = 4
+
+
+@dataclass(slots=True)
+class _Burst:
+    first: int
+    count: int
+    sent_at: float
+    job: Job
+
+
+class LinkSender:
+    def __init__(
+        self,
+        profile: Profile,
+        declared_bits: int | None,
+        frame: int,
+        weights: Mapping[str, float],
+        first_sequence: int,
+        stats: LinkStats,
+    ) -> None:
+        self._rtt = RttEstimator(0.0)  # an early probe costs less than a late repair
+        self.controller: Controller = DeliveryRateController(
+            profile, declared_bits, frame, self._rtt
+        )
+        self._pacer = Pacer(profile.burst_seconds, frame)
+        self._in_flight = 0  # bytes
+        self._receive_window = _INITIAL_RECEIVE_WINDOW_BYTES
+        self.queue = Scheduler(weights)
+        self._stats = stats
+        self._proactive = ProactiveRepair()
+        self._report_delay = profile.report_delay_seconds
+        self._next = first_sequence
+        self._reported = first_sequence - 1
+        self._bursts: deque[_Burst] = deque()
+        self._probes = 0  # since the last report
+        self._last_probe = -1, 0.0  # its sequence number, and when it went
+        self._asked_at = NEVER  # the first send since the last report
+        self._probe_at = NEVER
+        self.blocked = False
+        self.responsive = True
+        self.deadline = NEVER
+
+    @property
+    def drained(self) -> bool:
+        return not (self._bursts or self.queue.backlog)
+
+    def enqueue(
+        self, source: PacketSource, count: int, total: int, parts: Mapping[str, int]
+    ) -> None:
+        extra = self._proactive.extra(count, urgent=source.frame < _SMALL_FRAME_BYTES)
+        repairs = limits.REPAIRS_PER_PACKET * count + 3 - extra
+        job = Job(source, count + extra, total, parts, repairs, proactive=extra)
+        if not self.queue.push(job):
+            self._stats.drops["queue-full"] += count
+        self.deadline = 0.0
+
+    def stamp(self, group: Group, total: int, count: int) -> Matrix:
+        """Headers for `count` packets, with the link's next sequence numbers."""
+        batch = wire.blank_packets(group, total, self._next, count)
+        self._next += count
+        return batch
+
+    def handle_report(self, now: float, report: Report) -> None:
+        highest = self._reported + (report.highest - self._reported) % wire.SEQUENCE_SPACE
+        if highest >= self._next:
+            raise PeerError("stale-report")
+        self.blocked = not report.window
+        self._receive_window = report.window or self._receive_window
+        self.deadline = 0.0
+        if highest == self._reported:
+            return
+        self._reported, self._probes, self.responsive = highest, 0, True
+        missing = report.missing
+        if self._bursts and highest - self._bursts[0].first >= report.span:
+            missing |= -1 << report.span  # what it does not speak of is lost
+        while self._bursts and self._bursts[0].first <= highest:
+            self._ack_burst(now, highest, missing, report.delay)
+        if highest == self._last_probe[0]:
+            self._sample_rtt(now, self._last_probe[1], report.delay)
+        self._asked_at = now if self._bursts else NEVER
+        self._probe_at = now + self._probe_timeout()
+
+    def poll(self, now: float) -> list[Matrix]:
+        batches = []
+        paced_until = NEVER
+        self._give_up_expired(now)
+        if now >= self._probe_at and self._probes >= _SILENT_PROBES:
+            self._notice_silence(now)
+        controller = self.controller
+        while (job := self.queue.peek(now)) and self._may_send():
+            controller.on_app_limited(False)
+            budget = self._pacer.budget(now, controller.pacing_rate())
+            free = controller.window(self._receive_window) - self._in_flight
+            if free <= 0 or not budget:
+                paced_until = self._pacer.next_send_at if free > 0 else NEVER
+                break
+            allowed = max(1, int(min(budget, free) // job.source.frame))
+            batches.append(self._send(now, job, min(job.count, allowed, _BURST_PACKETS)))
+        else:
+            self._pacer.on_idle()
+            controller.on_app_limited(True)
+        self._stats.rate = controller.rate
+
+        if now >= self._probe_at and self._wants_report():
+            batches.append(self._probe(now))
+        self.deadline = min(paced_until, self._probe_at if self._wants_report() else NEVER)
+        return batches
+
+    def _may_send(self) -> bool:
+        return not self.blocked and len(self._bursts) < limits.BURSTS_IN_FLIGHT
+
+    def _wants_report(self) -> bool:
+        return bool(self._bursts) or self.blocked
+
+    def _send(self, now: float, job: Job, count: int) -> Matrix:
+        source = job.source
+        assert source.mixer is not None
+        self._bursts.append(_Burst(self._next, count, now, job))
+        batch = self.stamp(source.group, job.total, count)
+        source.mixer.emit(batch[:, wire.HEADER_BYTES :])
+        self.queue.take(count)
+        self._in_flight += count * source.frame
+        self.controller.on_sent(now)
+        self._pacer.on_sent(count * source.frame, self.controller.pacing_rate())
+        self._asked_at = min(self._asked_at, now)
+        if not self._probes:
+            self._probe_at = now + self._probe_timeout()
+        return batch
+
+    def _ack_burst(self, now: float, highest: int, missing: int, delay: float) -> None:
+        burst = self._bursts[0]
+        count = min(burst.count, highest - burst.first + 1)
+        last = burst.first + count - 1
+        lost = (missing >> highest - last & (1 << count) - 1).bit_count()
+        if last == highest:
+            self._sample_rtt(now, burst.sent_at, delay)
+        burst.first += count
+        burst.count -= count
+        if not burst.count:
+            self._bursts.popleft()
+        source = burst.job.source
+        self._in_flight -= count * source.frame
+        self.controller.on_acked(now, count * source.frame, (count - lost) * source.frame)
+        self._proactive.note(count, lost)
+        if lost:
+            self._stats.lost_packets += lost
+            self._repair(burst.job.original or burst.job, lost)
+        source.pending -= count
+        if source.complete and not source.pending:
+            source.mixer = None  # its memory is used again while it is still in the cache
+
+    def _sample_rtt(self, now: float, sent_at: float, delay: float) -> None:
+        rtt = max(0.0, now - sent_at - delay)
+        self._rtt.update(rtt)
+        self.controller.on_rtt_sample(now, sent_at, rtt)
+
+    def _repair(self, job: Job, lost: int) -> None:
+        lacking = max(0, lost - job.proactive)
+        count = min(lacking + self._proactive.extra(lacking, urgent=True), job.repairs_left)
+        job.proactive = max(0, job.proactive + count - lost)
+        job.repairs_left -= count
+        if count:
+            self.queue.push(Job(job.source, count, job.total, job.parts, 0, job))
+
+    def _give_up_expired(self, now: float) -> None:
+        """Stop asking about old packets, so that a link to a dead neighbour falls quiet."""
+        while self._bursts and now - self._bursts[0].sent_at > limits.GROUP_SECONDS:
+            burst = self._bursts.popleft()
+            self._in_flight -= burst.count * burst.job.source.frame
+
+    def _notice_silence(self, now: float) -> None:
+        """A closed window opens when its neighbour falls silent: that may have restarted."""
+        if now - self._asked_at > _SILENT_SECONDS:
+            self.responsive = self.blocked = False
+
+    def _probe(self, now: float) -> Matrix:
+        self._asked_at = min(self._asked_at, now)
+        self._probes += 1
+        self._probe_at = now + self._probe_timeout()
+        self._last_probe = self._next, now
+        self._next += 1
+        return wire.as_batch(wire.encode_probe(self._next - 1))
+
+    def _probe_timeout(self) -> float:
+        """RFC 9002, section 6.2.1, with a gentler backoff."""
+        if not self._bursts:
+            return _PERSIST_SECONDS
+        rtt = self._rtt.smoothed + 4 * self._rtt.rttvar + _TIMER_GRANULARITY_SECONDS
+        timeout = (rtt + self._report_delay) * 1.5 ** min(self._probes, 16)
+        return min(timeout, _MAX_PROBE_TIMEOUT_SECONDS)

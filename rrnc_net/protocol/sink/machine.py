@@ -1,0 +1,267 @@
+"""The sink: it takes one transfer at a time, and confirms it once it is stored.
+
+- A Hello changes nothing. An Offer counts only under the nonce that the sink gives out now, and
+  each Offer that is taken changes that nonce; so no recording opens a transfer.
+- A new Offer ends the transfer before it.
+- Every transfer gets one Ending. After it, the source is still told how it ended if it asks.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from blake3 import blake3
+from cryptography.exceptions import InvalidTag
+
+from rrnc_net import limits
+from rrnc_net.protocol import diagnosis
+from rrnc_net.protocol.crypto.keys import KEY_BYTES, End
+from rrnc_net.protocol.crypto.sealing import TOKEN_BYTES, Envelope, Handshake, Session
+from rrnc_net.protocol.crypto.transfer import TransferKeys
+from rrnc_net.protocol.endpoint.base import Endpoint
+from rrnc_net.protocol.endpoint.channel import Spread
+from rrnc_net.protocol.events import Data, Ending, Proposal
+from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.machine import NEVER, Batches
+from rrnc_net.protocol.sink.phases import TRANSITIONS, Phase, Trigger
+from rrnc_net.protocol.sink.window import ReceiveWindow
+from rrnc_net.protocol.wire import Kind, Packets, PeerError, messages
+from rrnc_net.protocol.wire.messages import (
+    Abort,
+    Accept,
+    Busy,
+    Challenge,
+    Close,
+    Done,
+    Hash,
+    Hello,
+    Message,
+    Offer,
+    Ping,
+)
+
+_STATUS_INTERVAL_SECONDS = 0.040  # each Status costs every relay on its way a wake-up
+_URGENT_INTERVAL_SECONDS = 0.010  # when the source waits for it
+_LINGER_SECONDS = 5.0  # of silence after Done, when the Close does not come; fixed by the wire
+_DONE_INTERVAL_SECONDS = 0.5  # ten copies in that time
+
+_TAKING_PACKETS = (Phase.RECEIVING, Phase.STORING)
+
+
+@dataclass(slots=True)
+class _Transfer:
+    number: int
+    content_id: bytes
+    session: Session
+    origin: Hashable
+    window: ReceiveWindow | None
+    heard_at: float
+    progress_at: float
+    phase: Phase = Phase.OPENING
+    offset: int = 0  # the store has the stream up to here
+    outcome: Done | Abort | None = None
+    told_at: float = -NEVER
+    answers: int = 0
+
+    def move(self, trigger: Trigger) -> bool:
+        following = TRANSITIONS[self.phase].get(trigger)
+        self.phase = following or self.phase
+        return following is not None
+
+
+class Sink(Endpoint):
+    """With `compare_plain`, it also counts what a decoder that trusts every packet would do."""
+
+    def __init__(
+        self, links: Links, key: bytes, timeout: float, compare_plain: bool = False
+    ) -> None:
+        super().__init__(links, {links.name: key}, End.SINK)
+        self._name, self._key, self._timeout = links.name, key, timeout
+        self._compare_plain = compare_plain
+        self._handshake = Handshake(key, links.name, End.SINK, links.entropy)
+        self._boot_key = links.entropy(KEY_BYTES)
+        self._hellos: dict[bytes, int] = {}  # the last serial of each recent token
+        self._transfers = 0
+        self._transfer: _Transfer | None = None
+
+    def accept(self, now: float, number: int, offset: int) -> None:
+        if transfer := self._move(number, Trigger.ACCEPT):
+            transfer.offset, transfer.progress_at = offset, now
+            self._tell(now, transfer, Accept(offset))
+
+    def consumed(self, number: int, count: int) -> None:
+        """The store is done with `count` Data events, so the source may send as many more."""
+        transfer = self._transfer
+        if transfer and transfer.number == number and transfer.window:
+            transfer.window.news |= transfer.window.nearly_full
+            transfer.window.consumed += count
+
+    def confirm(self, now: float, number: int) -> None:
+        if transfer := self._move(number, Trigger.CONFIRM):
+            transfer.outcome, transfer.heard_at = Done(), now
+            self._tell(now, transfer, Done())
+
+    def abort(self, now: float, number: int, reason: str, retry: bool = False) -> None:
+        if transfer := self._move(number, Trigger.ABORT):
+            transfer.outcome = messages.abort(reason, self._channel.message_bytes, retry)
+            for _ in range(3):  # the program may exit before the source asks again
+                self._tell(now, transfer, transfer.outcome)
+            self._ended(transfer, reason, resumable=retry)
+
+    def _move(self, number: int, trigger: Trigger) -> _Transfer | None:
+        """The transfer of this number, if it is the current one and the trigger has moved it."""
+        transfer = self._transfer
+        return (
+            transfer if transfer and transfer.number == number and transfer.move(trigger) else None
+        )
+
+    def _handle_long(self, now: float, neighbour: str, packets: Packets) -> None:
+        transfer = self._transfer
+        if not (transfer and transfer.window and transfer.phase in _TAKING_PACKETS):
+            raise PeerError("unknown-transfer")
+        transfer.window.handle_packets(now, neighbour, packets)
+
+    def _handle_envelope(self, now: float, envelope: Envelope, origin: Hashable) -> None:
+        transfer, token = self._transfer, envelope.token
+        known = transfer if transfer and transfer.session.token == token else None
+        if envelope.kind == Kind.HANDSHAKE:
+            nonce = known.session.sink_nonce if known else self._nonce_for(token)
+            self._answer_hello(now, envelope, origin, nonce)
+        elif known:
+            message = known.session.open(envelope)
+            known.origin, known.heard_at = origin, now
+            self._handle_message(now, known, message)
+        else:
+            session = Session(self._key, self._name, End.SINK, token, self._nonce_for(token))
+            offer = session.open(envelope)
+            if not isinstance(offer, Offer):
+                raise PeerError("stale-session")
+            self._open(now, session, origin, offer)
+
+    def _nonce_for(self, token: bytes) -> bytes:
+        return blake3(self._transfers.to_bytes(8) + token, key=self._boot_key).digest(TOKEN_BYTES)
+
+    def _answer_hello(self, now: float, envelope: Envelope, origin: Hashable, nonce: bytes) -> None:
+        hello = self._handshake.open(envelope)
+        if not isinstance(hello, Hello) or hello.serial <= self._hellos.get(envelope.token, 0):
+            raise PeerError("replayed")
+        self._hellos[envelope.token] = hello.serial
+        if len(self._hellos) > limits.REMEMBERED_HELLOS:
+            del self._hellos[next(iter(self._hellos))]
+        if hello.fingerprint == self._network.fingerprint:
+            self.links.differing.discard(self._network.source)
+        else:
+            self.links.differing.add(self._network.source)
+        challenge = Challenge(hello.serial, self._network.fingerprint, nonce)
+        spread = Spread.EVERY_LINK if hello.serial % 3 == 1 else Spread.WIDEST
+        sealed = self._handshake.seal(envelope.token, challenge)
+        self._channel.send(now, self._name, origin, sealed, spread)
+
+    def _open(self, now: float, session: Session, origin: Hashable, offer: Offer) -> None:
+        if old := self._move(self._transfers, Trigger.ABORT):
+            self._ended(old, "the source began again", resumable=True)
+        elif old := self._move(self._transfers, Trigger.CLOSE):
+            self._ended(old, None, resumable=old.content_id == offer.content_id)
+        keys = TransferKeys(self._network, offer.transfer_key)
+        route = self._network.sinks.index(self._name)
+        window = ReceiveWindow(self.links, keys, route, self._compare_plain)
+        self._transfers += 1
+        self._transfer = _Transfer(
+            self._transfers, offer.content_id, session, origin, window, now, now
+        )
+        self._events.append(Proposal(self._transfers, offer.content_id, offer.size))
+
+    def _handle_message(self, now: float, transfer: _Transfer, message: Message) -> None:
+        phase, window = transfer.phase, transfer.window
+        match message:
+            case Hash() if phase is Phase.RECEIVING and window:
+                window.handle_hash(message)
+            case Offer() | Ping() if transfer.outcome is not None:
+                self._tell(now, transfer, transfer.outcome)
+            case Offer() | Ping() if phase is Phase.OPENING:
+                self._tell(now, transfer, Busy())
+            case Offer():
+                self._tell(now, transfer, Accept(transfer.offset))
+            case Ping(generations) if window:
+                if generations <= window.base:  # nothing is owed, so nothing is late
+                    transfer.progress_at = now
+                self._tell(now, transfer, self._status(now, window))
+            case Close() | Abort() if transfer.move(Trigger.CLOSE):
+                self._ended(transfer, None, heard=isinstance(message, Close))
+            case Abort(reason) if transfer.move(Trigger.ABORT):
+                self._ended(transfer, diagnosis.source_gave_up(self.links, reason))
+
+    def _advance(self, now: float, batches: Batches) -> float:
+        transfer = self._transfer
+        if transfer is None:
+            return NEVER
+        if transfer.phase is Phase.CONFIRMED:
+            return self._linger(now, transfer)
+        if transfer.phase is not Phase.RECEIVING or transfer.window is None:
+            return NEVER
+        window = transfer.window
+        self._hand_on(now, transfer, window)
+        if transfer.outcome is not None:
+            return NEVER
+        gives_up_at = max(transfer.progress_at, window.decoded_at) + self._timeout
+        if now >= gives_up_at:
+            since = now - min(3.0, self._timeout / 2)
+            signs = transfer.heard_at > since, window.packets_at > now - self._timeout / 2
+            self.abort(now, transfer.number, diagnosis.at_sink(self.links, self._timeout, *signs))
+            return NEVER
+        tells_at = transfer.told_at + (
+            _URGENT_INTERVAL_SECONDS if window.urgent else _STATUS_INTERVAL_SECONDS
+        )
+        if window.news and (now >= tells_at or transfer.phase is not Phase.RECEIVING):
+            status = self._status(now, window)
+            spread = Spread.ONE_PATH if status.healthy else Spread.EVERY_LINK
+            self._tell(now, transfer, status, spread)
+        return min(gives_up_at, window.deadline, tells_at if window.news else NEVER)
+
+    def _hand_on(self, now: float, transfer: _Transfer, window: ReceiveWindow) -> None:
+        try:
+            ready = window.poll(now)
+        except InvalidTag:  # only a holder of the key can bring this about
+            self.abort(now, transfer.number, diagnosis.FAILED_DECRYPTION)
+            return
+        for place, data in ready:
+            # Another sink may have lacked more, so the stream can start before this one's offset.
+            known = transfer.offset - place.offset
+            if known < 0 or (place.final and known > place.length):
+                self.abort(now, transfer.number, "the stream does not continue what is stored")
+                return
+            transfer.offset += max(0, place.length - known)
+            self._events.append(Data(transfer.number, data[known:], place.final))
+            if place.final:
+                transfer.move(Trigger.LAST_DATA)
+                return
+
+    def _linger(self, now: float, transfer: _Transfer) -> float:
+        leaves_at = transfer.heard_at + _LINGER_SECONDS
+        if now >= leaves_at:
+            transfer.move(Trigger.CLOSE)
+            self._ended(transfer, None)
+            return NEVER
+        if now >= transfer.told_at + _DONE_INTERVAL_SECONDS:
+            self._tell(now, transfer, Done())
+        return min(leaves_at, transfer.told_at + _DONE_INTERVAL_SECONDS)
+
+    def _status(self, now: float, window: ReceiveWindow) -> messages.Status:
+        free = self._channel.message_bytes - messages.STATUS_OVERHEAD_BYTES
+        return window.status(now, free // messages.NEED_BYTES)
+
+    def _tell(
+        self, now: float, transfer: _Transfer, message: Message, spread: Spread | None = None
+    ) -> None:
+        if spread is None:  # an answer: every other one goes wider, in case it is a repeat
+            transfer.answers += 1
+            spread = Spread.EVERY_LINK if transfer.answers % 2 else Spread.WIDEST
+        transfer.told_at = now
+        self._channel.send(now, self._name, transfer.origin, transfer.session.seal(message), spread)
+
+    def _ended(
+        self, transfer: _Transfer, failure: str | None, resumable: bool = False, heard: bool = False
+    ) -> None:
+        transfer.window = None
+        self.stats.delivered_transfers += failure is None
+        self.stats.failed_transfers += failure is not None
+        self._events.append(Ending(transfer.number, failure, resumable, heard))

@@ -1,0 +1,55 @@
+"""The source's read-ahead, which cuts the stream into generations."""
+
+from collections import deque
+
+from rrnc_net import limits
+from rrnc_net.protocol.generations import Place
+from rrnc_net.protocol.machine import NEVER
+
+_COALESCE_SECONDS = 0.030  # that bytes wait for their generation to fill; too short to notice
+
+
+class InputBuffer:
+    def __init__(self, offset: int, generation_bytes: int) -> None:
+        self._offset = offset
+        self._full = generation_bytes
+        self._chunks: deque[tuple[float, memoryview]] = deque()
+        self._size = 0
+        self._ended = False
+        self.exhausted = False
+
+    @property
+    def writable(self) -> bool:
+        return not self._ended and self._size < max(limits.INPUT_BYTES, self._full)
+
+    @property
+    def ready_at(self) -> float:
+        """When the next generation can be cut."""
+        if self.exhausted:
+            return NEVER
+        if self._ended or self._size >= self._full:
+            return 0.0
+        return self._chunks[0][0] + _COALESCE_SECONDS if self._chunks else NEVER
+
+    def feed(self, now: float, data: bytes | memoryview) -> None:
+        """Add bytes; none means that the stream has ended."""
+        if len(data):
+            self._chunks.append((now, memoryview(data)))
+            self._size += len(data)
+        else:
+            self._ended = True
+
+    def cut(self) -> tuple[Place, bytes | memoryview]:
+        length = wanted = min(self._size, self._full)
+        pieces = []
+        while wanted:
+            fed_at, chunk = self._chunks.popleft()
+            pieces.append(chunk[:wanted])
+            if len(chunk) > wanted:
+                self._chunks.appendleft((fed_at, chunk[wanted:]))
+            wanted -= len(pieces[-1])
+        self._size -= length
+        self.exhausted = self._ended and not self._size
+        place = Place(self._offset, length, self.exhausted)
+        self._offset += length
+        return place, pieces[0] if len(pieces) == 1 else b"".join(pieces)

@@ -1,0 +1,191 @@
+"""The source: it brings one stream to every sink, in as many transfers as that takes.
+
+- A transfer begins with a handshake with each sink, and starts at the least offset that they lack.
+- One sink does not hold up the others: if it is late or stalls, it waits for the next transfer.
+  A stream that cannot be read twice waits for it instead, until its timeout.
+- Each sink gets one Verdict. Finish follows the last.
+"""
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+
+from rrnc_net.protocol import diagnosis
+from rrnc_net.protocol.crypto.keys import KEY_BYTES, End
+from rrnc_net.protocol.crypto.sealing import Envelope
+from rrnc_net.protocol.crypto.transfer import TransferKeys
+from rrnc_net.protocol.endpoint.base import Endpoint
+from rrnc_net.protocol.events import Finish, Start, Verdict
+from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.machine import NEVER, Batches
+from rrnc_net.protocol.source.phases import Phase
+from rrnc_net.protocol.source.session import SinkSession
+from rrnc_net.protocol.source.window import SendWindow
+from rrnc_net.protocol.wire import PeerError
+from rrnc_net.protocol.wire.messages import Offer
+
+_LATE_SECONDS = 2.0  # that the first sink to accept waits for the others: a few retried handshakes
+_STALLED_SECONDS = 4.0
+_CLOSING_SECONDS = 0.12  # the most that the last messages get to leave: a link's probe and repair
+
+_SHAKING_HANDS = (Phase.GREETING, Phase.OFFERING)
+
+
+@dataclass(frozen=True)
+class Content:
+    identity: bytes  # equal for equal streams, so that a sink can resume
+    size: int | None
+    seekable: bool
+
+
+class Source(Endpoint):
+    def __init__(self, links: Links, keys: Mapping[str, bytes], timeout: float) -> None:
+        super().__init__(links, keys, End.SOURCE)
+        self._keys, self._entropy, self._timeout = keys, links.entropy, timeout
+        self._content = Content(b"", None, False)
+        self._sessions: list[SinkSession] = []  # those without a Verdict
+        self._by_token: dict[bytes, SinkSession] = {}
+        self._transfer_key = b""
+        self._window: SendWindow | None = None
+        self._started = False
+        self._start_by = self._finish_by = NEVER
+
+    @property
+    def writable(self) -> bool:
+        """Whether to `feed` more."""
+        return self._window is not None and self._window.input.writable
+
+    @property
+    def position(self) -> int:
+        """How far into the stream the sinks are."""
+        return self._window.position if self._window else 0
+
+    def send(self, now: float, content: Content, skip: Collection[str] = ()) -> None:
+        """Begin a run to all sinks but `skip`. An earlier run then gets no Finish."""
+        fingerprint = self._network.fingerprint
+        self._content, self._started, self._finish_by = content, False, NEVER
+        self._sessions = [
+            SinkSession(now, sink, key, self._channel, fingerprint, self._entropy, self._timeout)
+            for sink, key in self._keys.items()
+            if sink not in skip
+        ]
+        self._begin_transfer(now)
+
+    def feed(self, now: float, data: bytes | memoryview) -> None:
+        """The next bytes since the latest Start; none at the end. They must not change after."""
+        if self._window:
+            self._window.input.feed(now, data)
+
+    def abort(self, now: float, reason: str) -> None:
+        for session in self._sessions:
+            session.fail(now, reason)
+
+    def _handle_envelope(self, now: float, envelope: Envelope, origin: Hashable) -> None:
+        session = self._by_token.get(envelope.token)
+        if session is None:
+            raise PeerError("stale-session")
+        status = session.receive(now, envelope)
+        if status and self._window:
+            self._window.handle_status(now, session.name, status)
+
+    def _advance(self, now: float, batches: Batches) -> float:
+        deadline = NEVER
+        for session in list(self._sessions):
+            self._watch(now, session)
+        if self._sessions:
+            self._between_transfers(now)
+            deadline = min(self._start_by, *(min(p.asks_at, p.gives_up_at) for p in self._sessions))
+        if self._window:
+            deadline = min(deadline, self._send_stages(now, self._window, batches))
+        if self._finish_by != NEVER:
+            self.links.transmit(now, batches)
+            senders = self.links.senders.values()
+            quiet = self._channel.uses_side or all(o.drained or not o.responsive for o in senders)
+            if quiet or now >= self._finish_by:
+                self._finish_by = NEVER
+                self._events.append(Finish())
+        return min(deadline, self._finish_by)
+
+    def _send_stages(self, now: float, window: SendWindow, batches: Batches) -> float:
+        window.expire(now)
+        self.links.transmit(now, batches)
+        # After some stages there may be more, once what has arrived meanwhile is read.
+        return now if window.send_stages(now) else window.deadline(now)
+
+    def _watch(self, now: float, session: SinkSession) -> None:
+        if now >= session.gives_up_at:
+            session.fail(now, diagnosis.at_source(now, self.links, session, self._timeout))
+        elif session.phase is Phase.PARKED and self._started and not self._content.seekable:
+            session.fail(now, "it lost the transfer, and a stream cannot be sent again")
+        elif session.phase is Phase.RECEIVING and self._holds_others_up(now, session):
+            session.park(now)
+        if now >= session.asks_at:
+            session.ask(now)
+
+        window = self._window
+        if window and session.phase is not Phase.RECEIVING and session.name in window.trackers:
+            window.dismiss(now, session.name)
+            if not window.trackers:
+                window.cancel()
+                self._window = None
+        if session.finished:
+            self._sessions.remove(session)
+            self.stats.failed_transfers += session.phase is Phase.FAILED
+            self.stats.delivered_transfers += session.phase is Phase.DELIVERED
+            self._events.append(Verdict(session.name, session.failure, session.heard_at == -NEVER))
+            if not self._sessions:
+                self._start_by, self._finish_by = NEVER, now + _CLOSING_SECONDS
+
+    def _holds_others_up(self, now: float, session: SinkSession) -> bool:
+        stalled = min(_STALLED_SECONDS, self._timeout / 2)
+        if not self._content.seekable:
+            return False
+        if now - session.progress_at > stalled and any(other.returned for other in self._sessions):
+            return True
+        return (
+            now - min(session.progress_at, session.blocked_at) > stalled
+            and self._window is not None
+            and not self._window.input.exhausted
+            and any(
+                other.phase is Phase.RECEIVING
+                and other.blocked_at == NEVER
+                and not self._window.trackers[other.name].unacked
+                for other in self._sessions
+                if other is not session
+            )
+        )
+
+    def _between_transfers(self, now: float) -> None:
+        """Begin the next transfer, and start it once the sinks are ready."""
+        if self._window:
+            return
+        ready = [session for session in self._sessions if session.phase is Phase.READY]
+        late = [session for session in self._sessions if session.phase in _SHAKING_HANDS]
+        parked = len(self._sessions) - len(ready) - len(late)
+        if parked and not (ready and self._content.seekable):
+            self._begin_transfer(now)
+        elif ready and (not late or now >= self._start_by):
+            for session in late:
+                session.park(now)
+            self._start(now, ready)
+        elif not ready:
+            self._start_by = NEVER
+        elif self._content.seekable:
+            self._start_by = min(self._start_by, now + min(_LATE_SECONDS, self._timeout / 2))
+
+    def _begin_transfer(self, now: float) -> None:
+        self._transfer_key = self._entropy(KEY_BYTES)
+        self._start_by = NEVER
+        for session in self._sessions:
+            session.greet(
+                now, Offer(self._content.identity, self._content.size, self._transfer_key)
+            )
+        self._by_token = {session.token: session for session in self._sessions}
+
+    def _start(self, now: float, sessions: list[SinkSession]) -> None:
+        offset = min(session.offset for session in sessions)
+        for session in sessions:
+            session.start()
+        keys = TransferKeys(self._network, self._transfer_key)
+        self._window = SendWindow(self.links, keys, sessions, offset, self._channel.message_bytes)
+        self._started, self._start_by = True, NEVER
+        self._events.append(Start(offset))

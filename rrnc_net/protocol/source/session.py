@@ -1,0 +1,223 @@
+"""The source's dealings with one sink, apart from generations.
+
+Whatever goes unanswered is sent again, each time over more of the network.
+"""
+
+from rrnc_net.coding.mixing import Entropy
+from rrnc_net.protocol.crypto.keys import End
+from rrnc_net.protocol.crypto.sealing import TOKEN_BYTES, Envelope, Handshake, Session
+from rrnc_net.protocol.endpoint.channel import Channel, Spread
+from rrnc_net.protocol.machine import NEVER
+from rrnc_net.protocol.source.phases import TRANSITIONS, Phase, Trigger
+from rrnc_net.protocol.wire import Kind, PeerError, messages
+from rrnc_net.protocol.wire.messages import (
+    Abort,
+    Accept,
+    Busy,
+    Challenge,
+    Close,
+    Done,
+    Hello,
+    Message,
+    Offer,
+    Ping,
+    Status,
+)
+
+_RETRY_STEP_SECONDS = 0.15  # each retry waits this much longer; messages are small, so linearly
+_MAX_RETRY_SECONDS = 0.5
+_KEEPALIVE_SECONDS = 1.0
+_FINAL_MESSAGE_COPIES = 3  # under 1% are all lost, at 20% loss
+_RETRIED_TRANSFERS = 2  # at a sink's request, as when its partial copy is damaged
+_RETURN_GRACE_SECONDS = 5.0  # of its timeout that a parked sink gets back: time for a handshake
+
+
+class SinkSession:
+    def __init__(
+        self,
+        now: float,
+        name: str,
+        key: bytes,
+        channel: Channel,
+        fingerprint: bytes,
+        entropy: Entropy,
+        timeout: float,
+    ) -> None:
+        self.name, self._key, self._channel = name, key, channel
+        self._fingerprint, self._entropy, self._timeout = fingerprint, entropy, timeout
+        self._handshake = Handshake(key, name, End.SOURCE, entropy)
+        self._sealer: Session | None = None
+        self._offer: Offer | None = None
+        self._serial = self._answered_serial = self._unanswered = self._retries = 0
+        self.token = b""
+        self.phase = Phase.PARKED
+        self.failure: str | None = None
+        self.offset = 0
+        self.generations = 0  # sent to this sink in the current transfer
+        self.awaited = False  # whether the sink owes an ACK or its Done
+        self.heard_at = -NEVER
+        self.progress_at = now
+        self.blocked_at = NEVER  # since when the sink has had no room for another generation
+        self.restarts, self.restarted_at = 0, -NEVER
+        self.returned = False  # it has restarted, and waits to be greeted
+        self._parked_at = now
+        self._accepted_before = False
+        self._asked_at = -NEVER
+
+    @property
+    def finished(self) -> bool:
+        return not TRANSITIONS[self.phase]
+
+    @property
+    def gives_up_at(self) -> float:
+        waiting = self.finished or self.phase is Phase.PARKED
+        return NEVER if waiting else self.progress_at + self._timeout
+
+    @property
+    def asks_at(self) -> float:
+        if self.finished:
+            return NEVER
+        eager = self.awaited or self.phase in (Phase.GREETING, Phase.OFFERING)
+        wait = (
+            min(_RETRY_STEP_SECONDS * (1 + self._unanswered), _MAX_RETRY_SECONDS)
+            if eager
+            else _KEEPALIVE_SECONDS
+        )
+        wait = min(wait, self._timeout / 4)
+        quiet_since = self.heard_at if self.phase is Phase.RECEIVING else -NEVER
+        return max(self._asked_at, quiet_since) + wait
+
+    def greet(self, now: float, offer: Offer) -> None:
+        self._offer, self._sealer = offer, None
+        self.token = self._entropy(TOKEN_BYTES)
+        if self.phase is Phase.PARKED:
+            # Only time spent parked is given back, or a sink that keeps crashing would never fail.
+            graceful = now + min(_RETURN_GRACE_SECONDS, self._timeout) - self._timeout
+            self.progress_at += max(0.0, min(now - self._parked_at, graceful - self.progress_at))
+        self._move(Trigger.GREET)
+        self._unanswered, self.returned = 0, False
+        self.ask(now)
+
+    def start(self) -> None:
+        self._move(Trigger.START)
+        self.generations = 0
+
+    def park(self, now: float) -> None:
+        if self.phase is not Phase.PARKED:
+            self._parked_at = now
+        self._move(Trigger.PARK)
+        self.generations, self.awaited, self.blocked_at = 0, False, NEVER
+
+    def fail(self, now: float, failure: str, tell: bool = True) -> None:
+        if not self._move(Trigger.FAIL):
+            return
+        self.failure = failure
+        if tell and self._sealer:
+            self._send_final(now, messages.abort(failure, self._channel.message_bytes))
+
+    def expect(self, now: float) -> None:
+        """A generation is on its way, so silence from here on is worth a Ping."""
+        self.generations += 1
+        self.blocked_at = NEVER
+        if not self.awaited:
+            self.awaited, self._asked_at = True, now
+
+    def send(self, now: float, message: Message, spread: Spread) -> None:
+        assert self._sealer is not None
+        self._channel.send(now, self.name, self.name, self._sealer.seal(message), spread)
+
+    def send_all(self, now: float, batch: list[Message], spread: Spread, stretch: float) -> None:
+        assert self._sealer is not None
+        sealed = [self._sealer.seal(message) for message in batch]
+        self._channel.send_all(now, self.name, sealed, spread, stretch)
+
+    def ask(self, now: float) -> None:
+        """Send what the current phase is waiting on an answer to."""
+        spread = Spread.WIDEST if self._unanswered % 2 else Spread.EVERY_LINK
+        if self.phase is Phase.OFFERING and self._offer is not None:
+            self.send(now, self._offer, spread)
+        elif self._sealer:
+            self.send(now, Ping(self.generations), spread)
+        # A sink that has restarted can open nothing but a Hello.
+        if self.phase is Phase.GREETING or (self._unanswered and self.phase is not Phase.PARKED):
+            self._serial += 1
+            sealed = self._handshake.seal(self.token, Hello(self._serial, self._fingerprint))
+            self._channel.send(now, self.name, self.name, sealed, spread)
+        self._asked_at = now
+        self._unanswered += 1
+
+    def receive(self, now: float, envelope: Envelope) -> Status | None:
+        """Act on a message. A Status is for the caller."""
+        if envelope.kind == Kind.HANDSHAKE:
+            message = self._handshake.open(envelope)
+            if isinstance(message, Challenge) and not self.finished:
+                self._challenged(now, message)
+            return None
+        if self._sealer is None:
+            raise PeerError("stale-session")
+        message = self._sealer.open(envelope)
+        self.heard_at, self._unanswered = now, 0
+        if self.finished:
+            if isinstance(message, Done):  # so the Close was lost
+                self.send(now, Close(), Spread.WIDEST)
+            return None
+        match message:
+            case Status() if self.phase is Phase.RECEIVING:
+                blocked = message.limit <= self.generations
+                self.blocked_at = min(self.blocked_at, now) if blocked else NEVER
+                return message
+            case Busy() if self.phase is Phase.OFFERING:
+                self.progress_at = now
+            case Accept(offset) if self.phase is Phase.OFFERING:
+                self._accepted(now, offset)
+            case Status() if self.phase is Phase.READY:
+                self.progress_at = now
+            case Done() if self._move(Trigger.DONE):
+                self._send_final(now, Close())
+            case Abort() if self.phase is Phase.PARKED:
+                pass  # another copy, or about a transfer that it has left
+            case Abort(_, True) if self._retries < _RETRIED_TRANSFERS:
+                self._retries += 1
+                self.park(now)
+            case Abort(reason):
+                self.fail(now, f"the sink gave up: {reason}", tell=False)
+        return None
+
+    def _move(self, trigger: Trigger) -> bool:
+        following = TRANSITIONS[self.phase].get(trigger)
+        self.phase = following or self.phase
+        return following is not None
+
+    def _challenged(self, now: float, challenge: Challenge) -> None:
+        if challenge.serial <= self._answered_serial:
+            raise PeerError("replayed")
+        self._answered_serial, self.heard_at = challenge.serial, now
+        if challenge.fingerprint != self._fingerprint:
+            self.fail(now, "its network file differs from the source's; use one file everywhere")
+        elif self._sealer and self._sealer.sink_nonce == challenge.nonce:
+            return
+        elif self._move(Trigger.CHALLENGE):
+            sent = self._sealer.sent if self._sealer else 0
+            secrets = self._key, self.name, End.SOURCE, self.token, challenge.nonce
+            self._sealer = Session(*secrets, sent)
+            self._unanswered = 0
+            self.ask(now)
+        else:
+            self.restarts, self.restarted_at, self._sealer = self.restarts + 1, now, None
+            self.returned = True
+            self.park(now)
+
+    def _accepted(self, now: float, offset: int) -> None:
+        assert self._offer is not None
+        if offset > (self._offer.size or 0):
+            self.fail(now, f"it claims to have {offset} bytes already, which it cannot have")
+            return
+        self._move(Trigger.ACCEPT)
+        self.offset = offset
+        if not self._accepted_before:  # or a sink that keeps restarting would never fail
+            self.progress_at, self._accepted_before = now, True
+
+    def _send_final(self, now: float, message: Close | Abort) -> None:
+        """Nothing answers these, so they go several times."""
+        for _ in range(_FINAL_MESSAGE_COPIES):
+            self.send(now, message, Spread.WIDEST)

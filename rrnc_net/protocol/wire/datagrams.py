@@ -1,0 +1,215 @@
+"""The datagrams between neighbours.
+
+Each is one msgpack array. Coded packets use fixed-width integers, so that a batch of them is a
+2-D array with the headers in its first columns.
+"""
+
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import msgpack
+import numpy as np
+
+from rrnc_net import limits
+from rrnc_net.field import Matrix
+from rrnc_net.network import header
+
+VERSION = 1
+HEADER_BYTES = header.HEADER.size
+NAME_BYTES = header.NAME_BYTES
+KIND_COLUMN = header.columns("kind").start
+AEAD_TAG_BYTES = 16  # of AES-GCM, on each envelope and generation
+ALL_SINKS = 255
+SEQUENCE_SPACE = 1 << 32
+FRAME_OVERHEAD_BYTES = 42  # Ethernet, IPv4 and UDP
+
+
+class Kind(IntEnum):
+    LONG = 0
+    SHORT_DOWN = 1  # from the source, along the links
+    SHORT_UP = 2  # from a sink, against them
+    REPORT = 3
+    PROBE = 4
+    HANDSHAKE = 5
+    SESSION = 6
+
+
+class PeerError(Exception):
+    """A datagram must be dropped. The one argument is the reason under which it is counted."""
+
+
+class Group(NamedTuple):
+    """Packets are mixed only with packets that agree in every one of these fields."""
+
+    kind: int
+    route: int  # the sink whose flow sets the quotas, or ALL_SINKS
+    size: int  # of the stage, in packets
+    phase: int  # where the stage begins in the cycle of quota slots
+    name: bytes  # opaque to relays
+    width: int  # of a row, in bytes
+
+    @property
+    def sink(self) -> int | None:
+        return None if self.route == ALL_SINKS else self.route
+
+    @property
+    def frame_bytes(self) -> int:
+        return frame_bytes(self.width)
+
+
+class Packets(NamedTuple):
+    group: Group
+    total: int  # how many packets of the group the sender means to deliver on this link
+    sequences: list[int]
+    rows: Matrix
+
+
+class Report(NamedTuple):
+    fingerprint: bytes
+    highest: int
+    span: int  # how many sequence numbers, up to `highest`, the report speaks of
+    missing: int  # bit i is set if `highest - i` did not arrive; only the latest bits are kept
+    delay: float  # since `highest` arrived
+    window: int  # bytes that may queue at the receiver; 0 blocks the sender
+
+
+class Probe(NamedTuple):
+    sequence: int
+
+
+_SEQUENCE = header.columns("sequence")
+_FIRST_BYTE = header.MARKERS[0][0]
+_BLANK: list[Any] = [part for marker in header.MARKERS for part in (marker, None)]
+_WHOLE_HEADER = np.dtype(f"S{HEADER_BYTES}")
+_NUMBER = np.dtype(">u4")
+
+
+def frame_bytes(width: int) -> int:
+    """What a coded packet with a row of this width takes on the link."""
+    return width + HEADER_BYTES + FRAME_OVERHEAD_BYTES
+
+
+def stage_limit(generation_size: int) -> int:
+    return max(64, limits.STAGE_GENERATIONS * generation_size)
+
+
+def blank_packets(group: Group, total: int, first_sequence: int, count: int) -> Matrix:
+    """Datagrams with their headers written, and their rows (from HEADER_BYTES on) left to fill."""
+    kind, route, size, phase, name, width = group
+    parts = _BLANK.copy()
+    sequence = first_sequence % SEQUENCE_SPACE
+    parts[1::2] = VERSION, kind, sequence, total, route, size, phase, name, width
+    batch = np.empty((count, HEADER_BYTES + width), np.uint8)
+    batch[:, :HEADER_BYTES] = np.frombuffer(header.HEADER.pack(*parts), np.uint8)
+    if count > 1:
+        batch[:, _SEQUENCE].view(_NUMBER)[:, 0] = np.arange(first_sequence, first_sequence + count)
+    return batch
+
+
+def as_batch(datagram: bytes) -> Matrix:
+    return np.frombuffer(datagram, np.uint8)[None]
+
+
+def encode_report(report: Report) -> bytes:
+    fingerprint, highest, span, missing, delay, window = report
+    fields = [fingerprint, highest, span, bitmap_bytes(missing), int(delay * 1e6), window]
+    return pack([VERSION, int(Kind.REPORT), *fields])
+
+
+def encode_probe(sequence: int) -> bytes:
+    return pack([VERSION, int(Kind.PROBE), sequence % SEQUENCE_SPACE])
+
+
+def bitmap_bytes(bits: int) -> bytes:
+    return bits.to_bytes((bits.bit_length() + 7) // 8)
+
+
+def pack(fields: list[Any]) -> bytes:
+    return msgpack.packb(fields)
+
+
+def unpack(data: bytes, max_items: int = 8) -> list[Any]:
+    """The array in `data`, whatever it holds; PeerError for anything else."""
+    try:
+        fields = msgpack.unpackb(data, max_array_len=max_items, max_map_len=0, max_ext_len=0)
+    except Exception:  # msgpack raises ValueError, TypeError and more besides its own
+        raise PeerError("malformed") from None
+    if type(fields) is not list:
+        raise PeerError("malformed")
+    return fields
+
+
+def unpack_datagram(data: bytes) -> tuple[int, list[Any]]:
+    """The kind of a datagram of this version, and its other fields."""
+    fields = unpack(data, max_items=16)
+    version, kind = expect(fields[:2], int, int)
+    if version != VERSION:
+        raise PeerError("other-version")
+    return kind, fields[2:]
+
+
+def expect(fields: list[Any], *types: type) -> list[Any]:
+    """`fields`, if they are of exactly these types and no integer is negative."""
+    if len(fields) != len(types):
+        raise PeerError("malformed")
+    for value, wanted in zip(fields, types, strict=True):
+        if type(value) is not wanted or (isinstance(value, int) and value < 0):
+            raise PeerError("malformed")
+    return fields
+
+
+def split(batch: Matrix) -> Iterator[Matrix]:
+    """Cut a batch into runs that `parse` takes: coded packets of one header, or one datagram."""
+    count, length = batch.shape
+    if count == 1 or length <= HEADER_BYTES:
+        yield from batch[:, None]
+        return
+    headers = batch[:, :HEADER_BYTES].copy()
+    headers[:, _SEQUENCE] = 0
+    flat = headers.tobytes()
+    cuts = [count]
+    if flat[HEADER_BYTES:] != flat[:-HEADER_BYTES]:
+        whole = headers.view(_WHOLE_HEADER)
+        cuts = [*(np.nonzero(whole[1:] != whole[:-1])[0] + 1).tolist(), count]
+    start = 0
+    for end in cuts:
+        if flat[start * HEADER_BYTES] == _FIRST_BYTE:
+            yield batch[start:end]
+        else:
+            yield from batch[start:end, None]
+        start = end
+
+
+def parse(run: Matrix) -> Packets | Report | Probe:
+    """Read one run from `split`. The rows of the result are a view of it."""
+    head = run[0, :HEADER_BYTES].tobytes()
+    if len(head) == HEADER_BYTES and head[0] == _FIRST_BYTE:
+        return _parse_packets(head, run)
+    kind, fields = unpack_datagram(run[0].tobytes())
+    if kind == Kind.PROBE:
+        return Probe(expect(fields, int)[0] % SEQUENCE_SPACE)
+    if kind != Kind.REPORT:
+        raise PeerError("malformed")
+    fingerprint, highest, span, missing, delay, window = expect(
+        fields, bytes, int, int, bytes, int, int
+    )
+    if span > limits.REPORT_SPAN_PACKETS or len(missing) > limits.REPORT_PACKETS // 8:
+        raise PeerError("malformed")
+    return Report(fingerprint, highest, span, int.from_bytes(missing), delay / 1e6, window)
+
+
+def _parse_packets(head: bytes, run: Matrix) -> Packets:
+    parts = header.HEADER.unpack(head)
+    version, kind, sequence, total, route, size, phase, name, width = parts[1::2]
+    if version != VERSION:
+        raise PeerError("other-version")
+    if (
+        parts[::2] != header.MARKERS
+        or kind > Kind.SHORT_UP
+        or not 0 < width == run.shape[1] - HEADER_BYTES
+    ):
+        raise PeerError("malformed")
+    sequences = run[:, _SEQUENCE].view(_NUMBER)[:, 0].tolist() if len(run) > 1 else [sequence]
+    group = Group(kind, route, size, phase, name, width)
+    return Packets(group, total, sequences, run[:, HEADER_BYTES:])
