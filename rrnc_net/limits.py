@@ -46,6 +46,7 @@ ERROR_RANK_GENERATIONS = 4  # past an error rank of 4 x generation_size, dirty p
 LEAST_ERROR_RANK = 64  # the cap for small generations, whose stages may have 64 packets
 STAGE_GENERATIONS = 5  # a stage has at most 5 x generation_size packets, or 64 if that is more
 STAGES = 65535  # of one generation; the header has two bytes for it
+REMEMBERED_STAGES = 16  # of one generation, at a sink; later ones replace the oldest
 WINDOW_BYTES = 16 * MIB  # in flight; 1 Gbit/s for 130 ms
 WINDOW_GENERATIONS = 512
 POOL_BYTES = 32 * MIB  # of undecoded packets at a sink: two windows

@@ -9,7 +9,7 @@ from rrnc_net.coding import short
 from rrnc_net.coding.decoder import Decoder, decode_plainly, max_error_rank, max_points
 from rrnc_net.coding.hashing import capacity, hash_rows, points_for
 from rrnc_net.coding.mixing import Encoder, Recoder, independent_rows, random_matrix
-from rrnc_net.field import matmul
+from rrnc_net.field import matmul, row_reduce
 
 ERRORS = ["random", "payload", "coefficients", "counterfeit"]
 
@@ -155,3 +155,41 @@ def test_a_short_packet_cannot_be_shifted_along_with_its_suffix():
     J = packets(short.encode(b"attack at dawn", secret), 1, entropy)
     J[0, [1, -48, -32, -16]] ^= 5
     assert short.decode(J, secret) == (None, 1)
+
+
+def unseen_error(point, n):
+    """A row that is not zero, but whose hash at this point is."""
+    system = np.hstack((hash_rows(np.eye(n, dtype=np.uint8), point), np.eye(n, dtype=np.uint8)))
+    return system[len(row_reduce(system, 16)), 16:]
+
+
+@pytest.mark.parametrize("fooled", [0, 1])
+@pytest.mark.parametrize("packets_first", [False, True])
+def test_a_packet_is_clean_only_if_it_passes_at_every_point(fooled, packets_first):
+    entropy, b, n = random.Random(0).randbytes, 4, 40
+    W, points = random_matrix(entropy, b, n), random_matrix(entropy, 2, 16)
+    Y, decoder = packets(W, b, entropy), Decoder(b, n)
+    Y[-1, b:] ^= unseen_error(points[fooled][None], n)
+    decoder.add_packets(Y[1:])
+    for point in points[:, None]:
+        decoder.add_points(point, hash_rows(W, point))
+        assert not packets_first or decoder.decode() is None
+    decoder.add_packets(Y[:1])
+    assert decoder.decode() is None
+
+
+def test_nothing_is_decoded_without_a_point():
+    entropy, decoder = random.Random(0).randbytes, Decoder(4, 40)
+    decoder.add_packets(packets(random_matrix(entropy, 4, 40), 8, entropy))
+    assert decoder.decode() is None
+
+
+def test_a_short_packet_is_refused_past_the_error_rank_that_its_points_vouch_for():
+    entropy = random.Random(0).randbytes
+    secret, vouched = entropy(short.SECRET_BYTES), capacity(short.POINTS, 60)
+    row = np.append(np.uint8(1), short.encode(bytes(60), secret))[None]
+    for z, expected in (vouched, bytes(60)), (vouched + 1, None):
+        assert (
+            short.decode(np.vstack((row, random_matrix(entropy, z, row.size))), secret)[0]
+            == expected
+        )

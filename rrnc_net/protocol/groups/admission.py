@@ -6,6 +6,7 @@ it sent to those still counts against its quota.
 """
 
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from rrnc_net import limits
@@ -60,6 +61,9 @@ class Admission:
 
     def __len__(self) -> int:
         return len(self._groups)
+
+    def __iter__(self) -> Iterator[Arrivals]:
+        return iter(self._groups.values())
 
     def admit(self, now: float, sender: str, packets: Packets) -> Arrivals:
         """Add to the group's `fresh` rows as many as the quota allows; PeerError if none."""

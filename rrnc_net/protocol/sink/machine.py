@@ -174,7 +174,7 @@ class Sink(Endpoint):
         phase, window = transfer.phase, transfer.window
         match message:
             case Hash() if phase is Phase.RECEIVING and window:
-                window.handle_hash(message)
+                window.handle_hash(now, message)
             case Offer() | Ping() if transfer.outcome is not None:
                 self._tell(now, transfer, transfer.outcome)
             case Offer() | Ping() if phase is Phase.OPENING:

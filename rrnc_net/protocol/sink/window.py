@@ -1,10 +1,12 @@
 """The sink's receive window, for one transfer: from stages and hashes to the stream's bytes.
 
 - Only stages that bear the source's tag are admitted, each up to its quotas.
+- Only a sealed Hash settles a generation's shape: every sink can tag a stage, as the source does.
 - A generation is tried when a stage is ready or a hash point arrives. If it fails, a Need says why.
 - Generations leave in order, and at most a window of them ahead of the consumer.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from math import ceil
 
@@ -28,13 +30,14 @@ from rrnc_net.protocol.wire.messages import HELD_BITS, Hash, Need, Status
 
 @dataclass(slots=True)
 class _Generation:
-    decoder: Decoder
-    columns: int
     place: Place | None = None
+    decoder: Decoder | None = None  # until a Hash comes, its packets wait in the admission
     pieces: dict[int, dict[int, bytes]] = field(default_factory=dict)  # by point, then first row
     points_held: int = 0
-    stages: dict[int, int] = field(default_factory=dict)  # the size of each that has come in
-    stage: int = -1  # the latest that is over
+    stages: dict[int, bool] = field(default_factory=dict)  # whether each recent one is over
+    stage: int = -1  # the last to be over. Not the highest, which may be forged
+    sent: int = 0  # the sizes of the stages that have come in
+    stage_count: int = 0
     need: Need | None = None
     times_told: int = 0
     sampled: bool = False
@@ -48,7 +51,7 @@ class ReceiveWindow:
         self._admission = Admission(links, links.plan, Kind.LONG)
         self._timer = HoldTimer(Kind.LONG, self._admission)
         self._size = window_generations(network)
-        self._open: dict[int, _Generation] = {}
+        self._open: defaultdict[int, _Generation] = defaultdict(_Generation)
         self._to_try: set[int] = set()
         self._decoded: dict[int, tuple[Place, bytes]] = {}
         self._serial = 0
@@ -77,7 +80,7 @@ class ReceiveWindow:
         if self._timer.arrived(now, neighbour, arrivals):
             self._take_stage(now, arrivals)
 
-    def handle_hash(self, piece: Hash) -> None:
+    def handle_hash(self, now: float, piece: Hash) -> None:
         number, index, rows = piece.generation, piece.point_index, self._network.generation_size
         self._check_wanted(number)
         columns = payload_bytes(self._network, piece.length)
@@ -88,8 +91,10 @@ class ReceiveWindow:
             or piece.first_row * POINT_BYTES + len(piece.values) > rows * POINT_BYTES
         ):
             raise PeerError("out-of-range")
-        generation = self._generation(number, columns)
-        generation.place = Place(piece.offset, piece.length, piece.final)
+        generation, place = self._open[number], Place(piece.offset, piece.length, piece.final)
+        decoder = generation.decoder or self._shape(now, number, place, Decoder(rows, columns))
+        if generation.place != place:
+            raise PeerError("out-of-range")
         if generation.points_held >> index & 1:
             return
         pieces = generation.pieces.setdefault(index, {})
@@ -98,7 +103,7 @@ class ReceiveWindow:
         if len(values) == rows * POINT_BYTES:
             del generation.pieces[index]
             generation.points_held |= 1 << index
-            generation.decoder.add_points(_matrix(piece.point), _matrix(values))
+            decoder.add_points(_matrix(piece.point), _matrix(values))
             if generation.stages:
                 self._to_try.add(number)
 
@@ -142,32 +147,49 @@ class ReceiveWindow:
         if number >= self.consumed + self._size:
             raise PeerError("out-of-range")
 
-    def _generation(self, number: int, columns: int) -> _Generation:
-        generation = self._open.get(number)
-        if generation is None:
-            decoder = Decoder(self._network.generation_size, columns)
-            generation = self._open[number] = _Generation(decoder, columns)
-        if generation.columns != columns:
-            raise PeerError("out-of-range")
-        return generation
+    def _shape(self, now: float, number: int, place: Place, decoder: Decoder) -> Decoder:
+        """The first Hash of a generation has come. Take the stages that were ahead of it."""
+        generation = self._open[number]
+        generation.place, generation.decoder = place, decoder
+        if generation.stages:
+            generation.stages.clear()
+            generation.stage, generation.need = -1, None
+            for arrivals in self._admission:
+                if arrivals.fresh and self._keys.read_stage(arrivals.source.group)[0] == number:
+                    self._take_stage(now, arrivals)
+        return decoder
 
     def _take_stage(self, now: float, arrivals: Arrivals) -> None:
-        group, fresh = arrivals.source.group, arrivals.take_fresh()
+        group = arrivals.source.group
         number, stage = self._keys.read_stage(group)
-        try:
-            self._check_wanted(number)
-            generation = self._generation(number, group.width - self._network.generation_size)
-        except PeerError:
+        if number < self.base or number in self._decoded:
+            arrivals.fresh.clear()
             return
-        for neighbour, rows in fresh:
-            generation.decoder.add_packets(rows, neighbour)
-        generation.stages[stage] = group.size
-        if not self._timer.trickling(now, arrivals):
-            generation.stage = max(generation.stage, stage)
+        generation = self._open[number]
+        if decoder := generation.decoder:
+            for neighbour, rows in arrivals.take_fresh():
+                if group.width == decoder.Y.shape[1]:
+                    decoder.add_packets(rows, neighbour)
+                else:
+                    self._stats.links[neighbour].drops["out-of-range"] += len(rows)
+            if group.width != decoder.Y.shape[1]:
+                return
+            if stage not in generation.stages:
+                generation.sent += group.size
+                generation.stage_count += 1
+        if not generation.stages.get(stage):
+            generation.stages[stage] = over = not self._timer.trickling(now, arrivals)
+            generation.stage = stage if over else generation.stage
+        if len(generation.stages) > limits.REMEMBERED_STAGES:
+            del generation.stages[next(iter(generation.stages))]
         self._to_try.add(number)
 
     def _try(self, now: float, number: int, generation: _Generation) -> None:
-        decoder = generation.decoder
+        decoder, place = generation.decoder, generation.place
+        if decoder is None or place is None:
+            if generation.stage >= 0:
+                self._need(now, generation, Need(number, generation.stage, 0, 1, 0))
+            return
         message = decoder.decode()
         for neighbour, (checked, polluted) in decoder.take_tally().items():
             link = self._stats.links[neighbour]
@@ -175,24 +197,23 @@ class ReceiveWindow:
             link.polluted_packets += polluted
             if polluted:
                 self.feedback.trouble(now)
-        if message is not None and generation.place is not None:
-            self._accept(now, number, generation, generation.place, message)
+        if message is not None:
+            self._decoded[number] = place, self._keys.decrypt(number, place, message)
+            self._note_decoded(now, self._open.pop(number), decoder, place, message)
         elif generation.stage >= 0:
-            self._ask(now, number, generation)
+            self._ask(now, number, generation, decoder)
 
-    def _accept(
-        self, now: float, number: int, generation: _Generation, place: Place, message: Matrix
+    def _note_decoded(
+        self, now: float, generation: _Generation, decoder: Decoder, place: Place, message: Matrix
     ) -> None:
-        self._decoded[number] = place, self._keys.decrypt(number, place, message)
-        del self._open[number]
-        decoder, stats = generation.decoder, self._stats
+        stats = self._stats
         self._sample(generation, len(message) + decoder.surplus)
-        used = points_for(decoder.error_rank, generation.columns)
+        used = points_for(decoder.error_rank, message.shape[1])
         self.feedback.decoded(used, decoder.points_to_weigh)
         self.decoded_at, self.news = now, True
         self.urgent |= place.final
         stats.generations += 1
-        stats.stages += len(generation.stages)
+        stats.stages += generation.stage_count
         stats.stream_bytes += place.length
         stats.error_rank += decoder.error_rank
         stats.max_error_rank = max(stats.max_error_rank, decoder.error_rank)
@@ -200,23 +221,25 @@ class ReceiveWindow:
             plain = decode_plainly(decoder.Y, len(message))
             stats.plain_generations_wrong += plain is None or not np.array_equal(plain, message)
 
-    def _ask(self, now: float, number: int, generation: _Generation) -> None:
-        decoder, size = generation.decoder, self._network.generation_size
-        useful, sent = size - decoder.missing, sum(generation.stages.values())
+    def _ask(self, now: float, number: int, generation: _Generation, decoder: Decoder) -> None:
+        size = self._network.generation_size
+        useful, sent = size - decoder.missing, generation.sent
         packets = min(ceil(decoder.missing * sent / max(useful, size / 8)), wire.stage_limit(size))
         if decoder.missing:
             self._sample(generation, useful)
+        wanted, held = decoder.points_wanted, generation.points_held % 2**HELD_BITS
+        self._need(now, generation, Need(number, generation.stage, packets, wanted, held))
+
+    def _need(self, now: float, generation: _Generation, need: Need) -> None:
         if not generation.points_held:
             self.feedback.trouble(now)
-        wanted, held = decoder.points_wanted, generation.points_held % 2**HELD_BITS
-        generation.need = Need(number, generation.stage, packets, wanted, held)
-        generation.times_told = 0
+        generation.need, generation.times_told = need, 0
         self.news = self.urgent = True
 
     def _sample(self, generation: _Generation, useful: int) -> None:
         if not generation.sampled:
             generation.sampled = True
-            packets = self.feedback.packets_for(sum(generation.stages.values()), useful)
+            packets = self.feedback.packets_for(generation.sent, useful)
             self.feedback.stage_size.add(
                 min(packets, wire.stage_limit(self._network.generation_size))
             )
@@ -226,10 +249,12 @@ class ReceiveWindow:
         held = 0
         for number in sorted(self._open):
             generation = self._open[number]
+            if generation.decoder is None:
+                continue
             held += generation.decoder.Y.size
             if held > limits.POOL_BYTES and number > self.base:
                 generation.decoder.forget_packets()
-                generation.stages.clear()
+                generation.sent = 0
 
 
 def _matrix(data: bytes) -> Matrix:

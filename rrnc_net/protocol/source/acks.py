@@ -20,6 +20,8 @@ class Unacked:
     stage: int  # the last one sent
     size: int  # of that stage
     sent_at: float
+    began_at: float  # when the first was sent
+    acked_before: int  # generations, by then
     answered: bool = False  # the sink has reported on that stage
     resent: bool = False  # after a timeout, so an ACK gives no RTT sample (Karn's algorithm)
     hashes: list[list[Hash]] = field(default_factory=list)  # the pieces of each point
@@ -33,6 +35,7 @@ class AckTracker:
         self.session, self.route = session, route
         self.unacked: dict[int, Unacked] = {}  # in the order of their last stages
         self.status = Status(0, 0, b"", 1 << 32, generation_size, 1, False, [])  # the newest
+        self.acked = 0  # generations
         self.rtt = RttEstimator(_INITIAL_RTT_SECONDS)
         self._newest_answered = -NEVER  # when the latest stage to be answered was sent
         self._waiting_since = -NEVER
@@ -54,8 +57,12 @@ class AckTracker:
         self.status = status
         bits, base = int.from_bytes(status.decoded), status.base
         acknowledged = [g for g in self.unacked if g < base or bits >> g - base & 1]
-        for generation in acknowledged:
-            self._answer(now, self.unacked.pop(generation))
+        self.acked += len(acknowledged)
+        for unacked in map(self.unacked.pop, acknowledged):
+            self._answer(now, unacked)
+            if now > unacked.began_at:
+                rate = (self.acked - unacked.acked_before) / (now - unacked.began_at)
+                self.session.shown_rate = max(self.session.shown_rate, rate)
         return acknowledged
 
     def take_need(self, now: float, need: Need, unacked: Unacked) -> None:
@@ -64,7 +71,7 @@ class AckTracker:
             unacked.wanted = need.packets
 
     def sent(self, now: float, generation: int, stage: int, size: int) -> None:
-        unacked = self.unacked.pop(generation, None) or Unacked(stage, size, now)
+        unacked = self.unacked.pop(generation, None) or Unacked(stage, size, now, now, self.acked)
         unacked.stage, unacked.size, unacked.sent_at = stage, size, now
         unacked.answered, unacked.wanted = False, 0
         self.unacked[generation] = unacked

@@ -1,7 +1,7 @@
 """The source: it brings one stream to every sink, in as many transfers as that takes.
 
 - A transfer begins with a handshake with each sink, and starts at the least offset that they lack.
-- One sink does not hold up the others: if it is late or stalls, it waits for the next transfer.
+- One sink does not hold up the others: if it is late or lags, it waits for the next transfer.
   A stream that cannot be read twice waits for it instead, until its timeout.
 - Each sink gets one Verdict. Finish follows the last.
 """
@@ -17,6 +17,7 @@ from rrnc_net.protocol.endpoint.base import Endpoint
 from rrnc_net.protocol.events import Finish, Start, Verdict
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import NEVER, Batches
+from rrnc_net.protocol.source.laggards import Laggards
 from rrnc_net.protocol.source.phases import Phase
 from rrnc_net.protocol.source.session import SinkSession
 from rrnc_net.protocol.source.window import SendWindow
@@ -24,7 +25,6 @@ from rrnc_net.protocol.wire import PeerError
 from rrnc_net.protocol.wire.messages import Offer
 
 _LATE_SECONDS = 2.0  # that the first sink to accept waits for the others: a few retried handshakes
-_STALLED_SECONDS = 4.0
 _CLOSING_SECONDS = 0.12  # the most that the last messages get to leave: a link's probe and repair
 
 _SHAKING_HANDS = (Phase.GREETING, Phase.OFFERING)
@@ -44,7 +44,8 @@ class Source(Endpoint):
         self._content = Content(b"", None, False)
         self._sessions: list[SinkSession] = []  # those without a Verdict
         self._by_token: dict[bytes, SinkSession] = {}
-        self._transfer_key = b""
+        self._offer: Offer | None = None  # of the next transfer
+        self._laggards: Laggards | None = None
         self._window: SendWindow | None = None
         self._started = False
         self._start_by = self._finish_by = NEVER
@@ -62,13 +63,15 @@ class Source(Endpoint):
     def send(self, now: float, content: Content, skip: Collection[str] = ()) -> None:
         """Begin a run to all sinks but `skip`. An earlier run then gets no Finish."""
         fingerprint = self._network.fingerprint
-        self._content, self._started, self._finish_by = content, False, NEVER
+        self._content, self._started, self._window = content, False, None
+        self._start_by = self._finish_by = NEVER
         self._sessions = [
             SinkSession(now, sink, key, self._channel, fingerprint, self._entropy, self._timeout)
             for sink, key in self._keys.items()
             if sink not in skip
         ]
-        self._begin_transfer(now)
+        self._offer = None
+        self._between_transfers(now)
 
     def feed(self, now: float, data: bytes | memoryview) -> None:
         """The next bytes since the latest Start; none at the end. They must not change after."""
@@ -89,6 +92,13 @@ class Source(Endpoint):
 
     def _advance(self, now: float, batches: Batches) -> float:
         deadline = NEVER
+        if (
+            self._window
+            and self._laggards
+            and (laggard := self._laggards.find(now, self._sessions))
+        ):
+            laggard.park(now)
+            laggard.sits_out = len(self._window.trackers) == 1
         for session in list(self._sessions):
             self._watch(now, session)
         if self._sessions:
@@ -116,8 +126,6 @@ class Source(Endpoint):
             session.fail(now, diagnosis.at_source(now, self.links, session, self._timeout))
         elif session.phase is Phase.PARKED and self._started and not self._content.seekable:
             session.fail(now, "it lost the transfer, and a stream cannot be sent again")
-        elif session.phase is Phase.RECEIVING and self._holds_others_up(now, session):
-            session.park(now)
         if now >= session.asks_at:
             session.ask(now)
 
@@ -135,57 +143,38 @@ class Source(Endpoint):
             if not self._sessions:
                 self._start_by, self._finish_by = NEVER, now + _CLOSING_SECONDS
 
-    def _holds_others_up(self, now: float, session: SinkSession) -> bool:
-        stalled = min(_STALLED_SECONDS, self._timeout / 2)
-        if not self._content.seekable:
-            return False
-        if now - session.progress_at > stalled and any(other.returned for other in self._sessions):
-            return True
-        return (
-            now - min(session.progress_at, session.blocked_at) > stalled
-            and self._window is not None
-            and not self._window.input.exhausted
-            and any(
-                other.phase is Phase.RECEIVING
-                and other.blocked_at == NEVER
-                and not self._window.trackers[other.name].unacked
-                for other in self._sessions
-                if other is not session
-            )
-        )
-
     def _between_transfers(self, now: float) -> None:
         """Begin the next transfer, and start it once the sinks are ready."""
         if self._window:
             return
-        ready = [session for session in self._sessions if session.phase is Phase.READY]
-        late = [session for session in self._sessions if session.phase in _SHAKING_HANDS]
-        parked = len(self._sessions) - len(ready) - len(late)
-        if parked and not (ready and self._content.seekable):
-            self._begin_transfer(now)
-        elif ready and (not late or now >= self._start_by):
+        content, sessions = self._content, self._sessions
+        offer = self._offer or Offer(content.identity, content.size, self._entropy(KEY_BYTES))
+        self._offer = offer
+        # Each is greeted alone, or a sink that keeps restarting would undo the others' handshakes.
+        for session in [one for one in sessions if not one.sits_out] or sessions:
+            if session.phase is Phase.PARKED:
+                session.greet(now, offer)
+                self._by_token = {one.token: one for one in sessions}
+        ready = [session for session in sessions if session.phase is Phase.READY]
+        late = [session for session in sessions if session.phase in _SHAKING_HANDS]
+        if ready and (not late or now >= self._start_by):
             for session in late:
                 session.park(now)
-            self._start(now, ready)
+            self._start(now, ready, offer)
         elif not ready:
             self._start_by = NEVER
-        elif self._content.seekable:
+        elif content.seekable:
             self._start_by = min(self._start_by, now + min(_LATE_SECONDS, self._timeout / 2))
 
-    def _begin_transfer(self, now: float) -> None:
-        self._transfer_key = self._entropy(KEY_BYTES)
-        self._start_by = NEVER
-        for session in self._sessions:
-            session.greet(
-                now, Offer(self._content.identity, self._content.size, self._transfer_key)
-            )
-        self._by_token = {session.token: session for session in self._sessions}
-
-    def _start(self, now: float, sessions: list[SinkSession]) -> None:
+    def _start(self, now: float, sessions: list[SinkSession], offer: Offer) -> None:
         offset = min(session.offset for session in sessions)
         for session in sessions:
             session.start()
-        keys = TransferKeys(self._network, self._transfer_key)
+        for session in self._sessions:
+            session.sits_out = False
+        keys = TransferKeys(self._network, offer.transfer_key)
         self._window = SendWindow(self.links, keys, sessions, offset, self._channel.message_bytes)
-        self._started, self._start_by = True, NEVER
+        rivals = self._content.seekable and len(self._sessions) > 1
+        self._laggards = Laggards(now, self._window, self._timeout) if rivals else None
+        self._offer, self._started, self._start_by = None, True, NEVER  # a key serves one transfer
         self._events.append(Start(offset))

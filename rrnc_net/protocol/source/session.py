@@ -57,9 +57,10 @@ class SinkSession:
         self.awaited = False  # whether the sink owes an ACK or its Done
         self.heard_at = -NEVER
         self.progress_at = now
-        self.blocked_at = NEVER  # since when the sink has had no room for another generation
+        self.shown_rate = 1 / timeout  # its best, in generations a second
+        self.sits_out = False  # it has lagged, so the others get the next transfer to themselves
         self.restarts, self.restarted_at = 0, -NEVER
-        self.returned = False  # it has restarted, and waits to be greeted
+        self._returned = False  # it has restarted, and waits to be greeted
         self._parked_at = now
         self._accepted_before = False
         self._asked_at = -NEVER
@@ -78,14 +79,15 @@ class SinkSession:
         if self.finished:
             return NEVER
         eager = self.awaited or self.phase in (Phase.GREETING, Phase.OFFERING)
-        wait = (
-            min(_RETRY_STEP_SECONDS * (1 + self._unanswered), _MAX_RETRY_SECONDS)
-            if eager
-            else _KEEPALIVE_SECONDS
-        )
-        wait = min(wait, self._timeout / 4)
+        retry = min(_RETRY_STEP_SECONDS * (1 + self._unanswered), _MAX_RETRY_SECONDS)
+        wait = min(retry if eager else _KEEPALIVE_SECONDS, self._timeout / 4)
         quiet_since = self.heard_at if self.phase is Phase.RECEIVING else -NEVER
         return max(self._asked_at, quiet_since) + wait
+
+    def wants_turn(self, now: float) -> bool:
+        """Whether it is parked, and known to be there."""
+        answers = self._returned or now - self.heard_at < 2 * _KEEPALIVE_SECONDS
+        return self.phase is Phase.PARKED and answers
 
     def greet(self, now: float, offer: Offer) -> None:
         self._offer, self._sealer = offer, None
@@ -95,7 +97,7 @@ class SinkSession:
             graceful = now + min(_RETURN_GRACE_SECONDS, self._timeout) - self._timeout
             self.progress_at += max(0.0, min(now - self._parked_at, graceful - self.progress_at))
         self._move(Trigger.GREET)
-        self._unanswered, self.returned = 0, False
+        self._unanswered, self._returned = 0, False
         self.ask(now)
 
     def start(self) -> None:
@@ -106,7 +108,7 @@ class SinkSession:
         if self.phase is not Phase.PARKED:
             self._parked_at = now
         self._move(Trigger.PARK)
-        self.generations, self.awaited, self.blocked_at = 0, False, NEVER
+        self.generations, self.awaited = 0, False
 
     def fail(self, now: float, failure: str, tell: bool = True) -> None:
         if not self._move(Trigger.FAIL):
@@ -118,7 +120,6 @@ class SinkSession:
     def expect(self, now: float) -> None:
         """A generation is on its way, so silence from here on is worth a Ping."""
         self.generations += 1
-        self.blocked_at = NEVER
         if not self.awaited:
             self.awaited, self._asked_at = True, now
 
@@ -163,8 +164,6 @@ class SinkSession:
             return None
         match message:
             case Status() if self.phase is Phase.RECEIVING:
-                blocked = message.limit <= self.generations
-                self.blocked_at = min(self.blocked_at, now) if blocked else NEVER
                 return message
             case Busy() if self.phase is Phase.OFFERING:
                 self.progress_at = now
@@ -204,7 +203,7 @@ class SinkSession:
             self.ask(now)
         else:
             self.restarts, self.restarted_at, self._sealer = self.restarts + 1, now, None
-            self.returned = True
+            self._returned = True
             self.park(now)
 
     def _accepted(self, now: float, offset: int) -> None:

@@ -85,12 +85,15 @@ class SendWindow:
         # With nothing owed, the source may be waiting for its input or a sink, but not for a link.
         if acknowledged or not (tracker.unacked or self._may_begin(now)):
             tracker.session.progress_at = now
-        blocked = self._next >= status.limit
-        tracker.session.awaited = bool(tracker.unacked) or self.input.exhausted or blocked
+        tracker.session.awaited = self.waits_for(tracker) or self.input.exhausted
         for need in status.needs:
             if unacked := tracker.unacked.get(need.generation):
                 self._handle_need(now, tracker, need, unacked)
         tracker.flush(now, Spread.EVERY_LINK)
+
+    def waits_for(self, tracker: AckTracker) -> bool:
+        """Whether the sink owes an ACK, or has closed its receive window."""
+        return bool(tracker.unacked) or self._next >= tracker.status.limit
 
     def dismiss(self, now: float, sink: str) -> None:
         """Go on without this sink. If it has confirmed the transfer, it lacks nothing."""
@@ -170,12 +173,8 @@ class SendWindow:
         self, now: float, tracker: AckTracker, number: int, unacked: Unacked
     ) -> None:
         # A stage too small to reach every link might miss the only honest path.
-        self._send(
-            now,
-            number,
-            [tracker],
-            max(unacked.wanted, self._links.plan.quotas.cover(tracker.route)),
-        )
+        cover = self._links.plan.quotas.cover(tracker.route)
+        self._send(now, number, [tracker], max(unacked.wanted, cover))
 
     def _send(self, now: float, number: int, trackers: list[AckTracker], size: int) -> None:
         links, generation = self._links, self._generations[number]
