@@ -33,6 +33,7 @@ PATH_BYTES = 4096
 UNSYNCED_FILES = 512  # complete files that wait for one shared sync
 UNSYNCED_BYTES = 64 * MIB  # of those files, so that large ones appear one by one
 SYNC_THREADS = 16
+OPEN_NAMES = 1 << 22  # that a sink remembers to find collisions, at about 200 bytes each
 WATCH_BATCH_FILES = 1024
 WATCH_BATCH_BYTES = 64 * MIB  # a larger file goes alone, so that every retry can resume it
 WATCH_PAUSE_SECONDS = 30  # the longest, before a file that keeps failing is tried again

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from rrnc_net.daemon.files import system
-from rrnc_net.daemon.files.names import STATE_FOLDER, AnyPath, printable
+from rrnc_net.daemon.files import mounts, system
+from rrnc_net.daemon.files.names import AnyPath, printable
 from rrnc_net.daemon.files.out_folder import OutFolder, write_error
 from rrnc_net.daemon.files.reception import Reception
+from rrnc_net.daemon.files.staging import Staging
 from rrnc_net.daemon.files.store import Delivery
-from rrnc_net.daemon.files.workspace import Workspace
 from rrnc_net.errors import ConfigError, TransferError
 
 
@@ -26,7 +26,7 @@ class FolderStore:
         self._deliveries: list[Delivery] = []
         self._failure: TransferError | None = None
         self._out: OutFolder | None = None
-        self._workspace: Workspace | None = None
+        self._staging: Staging | None = None
         self._reception: Reception | None = None
         try:
             _make_folder(self._path)
@@ -44,13 +44,12 @@ class FolderStore:
         self.suspend()
         self._failure = None
         with self._working():
+            mounts.forget()
             _make_folder(self._path)  # it may have been removed since the last transfer
             self._out = OutFolder(self._path, self._overwrite, self._stop)
-            with self._out.writing(STATE_FOLDER):
-                self._workspace = Workspace.claim(self._out.fd, content_id, size is not None)
-                self._workspace.prune_others()
+            self._staging = Staging(self._out, content_id, resumable=size is not None)
             self._reception = Reception(
-                self._out, self._workspace, size, self._deliveries.append, self._stop
+                self._out, self._staging, size, self._deliveries.append, self._stop
             )
             return self._reception.resume()
 
@@ -103,13 +102,11 @@ class FolderStore:
     def _end(self, keep: bool) -> None:
         if self._reception:
             self._reception.close()
-        if self._workspace and keep:
-            self._workspace.close()
-        elif self._workspace:
-            self._workspace.discard()
+        if self._staging:
+            self._staging.end(keep)
         if self._out:
             self._out.close()
-        self._reception = self._workspace = self._out = None
+        self._reception = self._staging = self._out = None
 
 
 def _make_folder(path: Path) -> None:

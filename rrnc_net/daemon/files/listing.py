@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rrnc_net.daemon.files import system
+from rrnc_net.daemon.files import mounts, system
 from rrnc_net.daemon.files.names import AnyPath, checked_name, name_fault, printable
 from rrnc_net.errors import ConfigError
 
@@ -19,7 +19,10 @@ class Skipped(NamedTuple):
 
 
 class Stamp(NamedTuple):
-    """Changes whenever a file does: a program can set the mtime back, but not the ctime."""
+    """Changes whenever a file does: a program can set the mtime back, but not the ctime.
+
+    The ctime and the inode are 0 where the file system does not keep them.
+    """
 
     size: int
     mtime_ns: int
@@ -28,7 +31,18 @@ class Stamp(NamedTuple):
 
     @classmethod
     def of(cls, status: os.stat_result) -> "Stamp":
-        return cls(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+        ctime_ns = status.st_ctime_ns if mounts.keeps_ctime(status.st_dev) else 0
+        inode = status.st_ino if mounts.keeps_inodes(status.st_dev) else 0
+        return cls(status.st_size, status.st_mtime_ns, ctime_ns, inode)
+
+    def matches(self, stored: "Stamp | None") -> bool:
+        """Compare with a stored stamp, which may hold numbers that the file system made up."""
+        return (
+            stored is not None
+            and (self.size, self.mtime_ns) == (stored.size, stored.mtime_ns)
+            and self.ctime_ns in (0, stored.ctime_ns)
+            and self.inode in (0, stored.inode)
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,6 +101,7 @@ def _children(folder: Item) -> Iterator[Item]:
 
 def list_arguments(paths: Iterable[AnyPath]) -> tuple[list[Item], list[Skipped]]:
     """List a command line's paths, and raise ConfigError for any that cannot be sent."""
+    mounts.forget()
     items: list[Item] = []
     skipped: list[Skipped] = []
 

@@ -7,14 +7,17 @@ so nothing that is swapped in meanwhile can lead outside.
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from rrnc_net.daemon.files import system
+from rrnc_net import limits
+from rrnc_net.daemon import log
+from rrnc_net.daemon.files import mounts, name_probe, system
 from rrnc_net.daemon.files.journal import Record
 from rrnc_net.daemon.files.names import STATE_FOLDER, printable
 from rrnc_net.daemon.files.stream_format import Entry, Kind
+from rrnc_net.daemon.files.workspace import Workspace
 from rrnc_net.errors import TransferError
 
 _MAKE_ROOM = f"free some space (unfinished transfers are in {STATE_FOLDER.decode()}) and send again"
@@ -24,8 +27,9 @@ _ADVICE = {
     errno.EDQUOT: _MAKE_ROOM,
     errno.EACCES: _CHECK_ACCESS,
     errno.EPERM: _CHECK_ACCESS,
-    errno.EXDEV: "everything under --out must be on one file system",
 }
+# rename_new() cannot tell a refused name from a refused way of renaming.
+_MAYBE_THE_NAME = name_probe.REFUSALS | {errno.ENOTSUP}
 
 
 def write_error(path: Path, error: OSError) -> TransferError:
@@ -34,30 +38,47 @@ def write_error(path: Path, error: OSError) -> TransferError:
     return TransferError(f"cannot write {printable(path)}: {cause}")
 
 
-def set_mtime(fd: int, entry: Entry) -> None:
-    if entry.mtime_ns is not None:
-        with suppress(PermissionError):  # only the owner may, and on FAT that is the mount's
-            os.utime(fd, ns=(entry.mtime_ns, entry.mtime_ns))
+def create_temporary(folder: int, record: Record) -> int:
+    """Open a new, empty temporary file, unless the disk has no room for the entry."""
+    with suppress(FileNotFoundError):
+        os.unlink(record.temporary_name, dir_fd=folder)
+    _check_room(folder, record.entry.size)
+    mode = 0o777 if record.entry.executable else 0o666
+    return os.open(record.temporary_name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode, dir_fd=folder)
+
+
+def _check_room(folder: int, size: int) -> None:
+    disk = os.fstatvfs(folder)
+    free = disk.f_bfree * disk.f_frsize
+    if disk.f_blocks and size > free:  # some file systems report no figures
+        reason = f"{os.strerror(errno.ENOSPC)} ({size:,} bytes needed, {free:,} free)"
+        raise OSError(errno.ENOSPC, reason)
+
+
+def _collision(first: bytes, second: bytes) -> TransferError:
+    names = first, second
+    shown = [f"'{printable(name)}'" for name in names]
+    if not first:
+        shown[0] = "a longer name"
+    elif not (first + second).isascii():
+        # Two Unicode forms look the same on a screen.
+        shown = [f"{text} ({os.fsdecode(name)!a})" for text, name in zip(shown, names, strict=True)]
+    return TransferError(
+        f"{shown[0]} and {shown[1]} are one name on the sink's file system: rename one of them"
+    )
 
 
 def has_content(folder: int, name: bytes, record: Record, stop: system.Stop, sync: bool) -> bool:
     """Whether `name` is a file with the record's content. If so, `sync` makes it durable."""
-    status = _status(folder, name)
+    status = system.status(folder, name)
     if not status or not stat.S_ISREG(status.st_mode) or status.st_size != record.size:
         return False
     with system.closing(os.open(name, system.READ | os.O_NOFOLLOW, dir_fd=folder)) as fd:
         if system.hash_start(fd, record.size + 1, stop).digest() != record.digest:
             return False
         if sync:
-            os.fsync(fd)
+            system.sync(fd)
     return True
-
-
-def _status(folder: int, name: bytes) -> os.stat_result | None:
-    try:
-        return os.stat(name, dir_fd=folder, follow_symlinks=False)
-    except FileNotFoundError:
-        return None
 
 
 class OutFolder:
@@ -67,6 +88,7 @@ class OutFolder:
         self._overwrite = overwrite
         self._stop = stop
         self._unsynced: set[bytes] = set()
+        self._warned_of_times = False
 
     def close(self) -> None:
         os.close(self.fd)
@@ -80,7 +102,37 @@ class OutFolder:
         try:
             yield
         except OSError as error:
+            if error.errno in _MAYBE_THE_NAME:
+                self._check_name(name)
             raise write_error(self.path_of(name), error) from error
+
+    def check_distinct(self, parent: bytes, part: bytes, others: Iterable[bytes]) -> None:
+        """Refuse `part` if, in the folder `parent`, it names the same file as one of `others`."""
+        with self._nearest(parent) as (folder, _):
+            other = name_probe.same_file(folder, part, others)
+        if other is not None:
+            raise _collision(os.path.join(parent, other), os.path.join(parent, part))
+
+    def mount_point(self, name: bytes) -> bytes:
+        """The topmost folder on the file system that holds, or will hold, the folder `name`."""
+        top, device = b"", None
+        for walked, fd in self._existing(name):
+            if (found := os.fstat(fd).st_dev) != device:
+                top, device = walked, found
+        return top
+
+    def set_mtime(self, fd: int, entry: Entry) -> None:
+        if entry.mtime_ns is None:
+            return
+        try:
+            os.utime(fd, ns=(entry.mtime_ns, entry.mtime_ns))
+        except (OSError, OverflowError) as error:  # the latter with a 32-bit time_t
+            if isinstance(error, OSError) and error.errno in system.WRITE_FAILURES:
+                raise
+            if not self._warned_of_times:
+                self._warned_of_times = True
+                path = printable(self.path_of(entry.name))
+                log.warning("modification times cannot be kept", first=path, reason=str(error))
 
     def conflict(self, name: bytes) -> TransferError:
         return TransferError(
@@ -103,45 +155,91 @@ class OutFolder:
             raise self.conflict(entry.name)
         return status.st_size
 
-    def check_room(self, size: int) -> None:
-        disk = os.fstatvfs(self.fd)
-        free = disk.f_bfree * disk.f_frsize
-        if disk.f_blocks and size > free:  # some file systems report no figures
-            reason = f"{os.strerror(errno.ENOSPC)} ({size:,} bytes needed, {free:,} free)"
-            raise OSError(errno.ENOSPC, reason)
-
     def is_untouched(self, record: Record) -> bool:
         """Whether the file that was placed still stands there, going by its inode alone."""
         status = self._final_status(record.entry.name)
+        if not status or not mounts.keeps_inodes(status.st_dev):
+            return False
         placed = (record.size, record.inode, record.ctime_ns)
-        return status is not None and (status.st_size, status.st_ino, status.st_ctime_ns) == placed
+        return (status.st_size, status.st_ino, status.st_ctime_ns) == placed
 
     def holds(self, record: Record) -> bool:
         """Whether the final name has the record's content, going by its digest."""
         parent, base = os.path.split(record.entry.name)
-        with suppress(FileNotFoundError), self._folder(parent) as folder:
+        with suppress(FileNotFoundError), self.folder(parent) as folder:
             return has_content(folder, base, record, self._stop, sync=True)
         return False
 
     def place_folder(self, entry: Entry) -> None:
-        with self._folder(entry.name, create=True) as folder:
-            set_mtime(folder, entry)
+        with self.folder(entry.name, create=True) as folder:
+            self.set_mtime(folder, entry)
 
     def place_file(self, record: Record, workspace: int | None) -> None:
         """Give a synced temporary file its final name; with no workspace, it has it already."""
         parent, base = os.path.split(record.entry.name)
-        with self._folder(parent, create=True) as folder:
+        with self.folder(parent, create=True) as folder:
+            self._refuse_alias(folder, record.entry.name)
             if workspace is not None:
-                self._rename(record, workspace, folder, base)
-            if status := _status(folder, base):  # a consumer may have taken it already
+                self._move(record, workspace, folder, base)
+            if status := system.status(folder, base):  # a consumer may have taken it already
                 record.inode, record.ctime_ns = status.st_ino, status.st_ctime_ns
 
     def sync(self) -> None:
         """Make every name that was placed durable."""
         while self._unsynced:
             name = self._unsynced.pop()
-            with self.writing(name), self._folder(name) as folder:
+            with self.writing(name), self.folder(name) as folder:
                 system.sync_if_possible(folder)
+
+    def _check_name(self, name: bytes) -> None:
+        """Raise if the file system forbids a part of `name`."""
+        with suppress(OSError), self._nearest(os.path.dirname(name)) as (folder, walked):
+            if refusal := name_probe.forbidden(
+                folder, name[len(walked) :].lstrip(b"/").split(b"/")
+            ):
+                part, error = refusal
+                fault = (
+                    "is too long for" if error.errno == errno.ENAMETOOLONG else "is forbidden by"
+                )
+                raise TransferError(
+                    f"cannot write {printable(self.path_of(name))}: the name '{printable(part)}' "
+                    f"{fault} the sink's file system: rename it at the source"
+                )
+
+    def _refuse_alias(self, parent: int, name: bytes) -> None:
+        folder, part = os.path.split(name)
+        if (other := name_probe.long_name(parent, part)) is not None:
+            raise _collision(other and os.path.join(folder, other), name)
+
+    def _move(self, record: Record, workspace: int, folder: int, base: bytes) -> None:
+        try:
+            self._rename(record, workspace, folder, base)
+        except OSError as error:
+            if error.errno != errno.EXDEV:
+                raise
+            # A bind mount or a project quota, which the device number did not give away.
+            nearby = Workspace.claim(folder, record.digest, resumable=False)
+            try:
+                nearby.prune_others()
+                self._copy(record, workspace, nearby.folder)
+                self._rename(record, nearby.folder, folder, base)
+            finally:
+                nearby.discard()
+            os.unlink(record.temporary_name, dir_fd=workspace)
+
+    def _copy(self, record: Record, origin: int, target: int) -> None:
+        name = record.temporary_name
+        with (
+            system.closing(os.open(name, system.READ | os.O_NOFOLLOW, dir_fd=origin)) as old,
+            system.closing(create_temporary(target, record)) as new,
+        ):
+            offset = 0
+            while block := os.pread(old, limits.MIB, offset):
+                self._stop.check()
+                system.write_all(new, block, offset)
+                offset += len(block)
+            self.set_mtime(new, record.entry)
+            system.sync(new)
 
     def _rename(self, record: Record, workspace: int, folder: int, base: bytes) -> None:
         if self._overwrite:
@@ -156,12 +254,12 @@ class OutFolder:
 
     def _final_status(self, name: bytes) -> os.stat_result | None:
         parent, base = os.path.split(name)
-        with suppress(FileNotFoundError), self._folder(parent) as folder:
-            return _status(folder, base)
+        with suppress(FileNotFoundError), self.folder(parent) as folder:
+            return system.status(folder, base)
         return None
 
     @contextmanager
-    def _folder(self, name: bytes, create: bool = False) -> Iterator[int]:
+    def folder(self, name: bytes, create: bool = False) -> Iterator[int]:
         fd = os.dup(self.fd)
         try:
             walked = b""
@@ -171,6 +269,8 @@ class OutFolder:
                     with suppress(FileExistsError):
                         os.mkdir(part, dir_fd=fd)
                 walked = os.path.join(walked, part)
+                if create:
+                    self._refuse_alias(fd, walked)
                 parent, fd = fd, self._enter(fd, part, walked)
                 os.close(parent)
             if create:
@@ -178,6 +278,29 @@ class OutFolder:
             yield fd
         finally:
             os.close(fd)
+
+    def _existing(self, name: bytes) -> Iterator[tuple[bytes, int]]:
+        """Yield `--out`, and each folder on the way to `name` as far as they can be entered."""
+        fd, walked = os.dup(self.fd), b""
+        try:
+            yield walked, fd
+            for part in name.split(b"/") if name else ():
+                try:
+                    parent, fd = fd, os.open(part, system.FOLDER | os.O_NOFOLLOW, dir_fd=fd)
+                except OSError:
+                    return
+                os.close(parent)
+                walked = os.path.join(walked, part)
+                yield walked, fd
+        finally:
+            os.close(fd)
+
+    @contextmanager
+    def _nearest(self, name: bytes) -> Iterator[tuple[int, bytes]]:
+        """Open the folder `name`, or else the one in which it would be begun."""
+        *_, (walked, _) = self._existing(name)
+        with self.folder(walked) as folder:
+            yield folder, walked
 
     def _enter(self, parent: int, part: bytes, name: bytes) -> int:
         try:

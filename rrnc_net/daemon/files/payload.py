@@ -2,6 +2,7 @@
 
 import os
 import stat
+import weakref
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -56,8 +57,19 @@ def _check_offset(offset: int, size: int) -> None:
         raise TransferError(f"cannot resume at byte {offset} of a stream of {size} bytes")
 
 
+class _OpenFile:
+    """One descriptor for a whole file: without inodes, a stamp may not tell two files apart.
+
+    It closes with its last reference, so never under a read in another thread.
+    """
+
+    def __init__(self, path: bytes) -> None:
+        self.fd = os.open(path, system.READ)
+        weakref.finalize(self, os.close, self.fd)
+
+
 class ListedPayload:
-    """The stream of a listing. It holds no descriptor between reads."""
+    """The stream of a listing. Between reads, only a file that is partly read stays open."""
 
     seekable = True
 
@@ -75,15 +87,16 @@ class ListedPayload:
         self.content_id = identity.digest()
         self._offset = 0
         self._hasher = blake3()
+        self._file: _OpenFile | None = None
         self._stop = system.Stop()
 
     def seek(self, offset: int) -> None:
         _check_offset(offset, self.size)
-        self._hasher = blake3()
+        self._hasher, self._file = blake3(), None
         if offset < self.size:
             item, entry, position = self._locate(offset)
             if (length := min(position - entry.header_bytes, entry.size)) > 0:
-                with _unchanged(item) as fd:
+                with self._unchanged(item) as fd:
                     self._hasher = system.hash_start(fd, length, self._stop)
         self._offset = offset
 
@@ -99,6 +112,7 @@ class ListedPayload:
 
     def close(self) -> None:
         self._stop.set()
+        self._file = None
 
     def _locate(self, offset: int) -> tuple[Item, Entry, int]:
         index = bisect_right(self._starts, offset) - 1
@@ -110,7 +124,7 @@ class ListedPayload:
             self._hasher = blake3()
             return entry.pack()[position : position + limit]
         position -= entry.header_bytes
-        with _unchanged(item) as fd:
+        with self._unchanged(item) as fd:
             wanted = min(limit, entry.size - position)
             content = os.pread(fd, max(1, wanted), min(position, entry.size))
         if bool(content) != (wanted > 0):
@@ -119,9 +133,24 @@ class ListedPayload:
                 "send it through standard input (-)"
             )
         if not content:
+            self._file = None
             return self._hasher.digest()[position - entry.size :][:limit]
         self._hasher.update(content)
         return content
+
+    @contextmanager
+    def _unchanged(self, item: Item) -> Iterator[int]:
+        """Make sure, after a read, that the file is still the one that was listed."""
+        try:
+            self._file = file = self._file or _OpenFile(item.path)
+            yield file.fd
+            if not Stamp.of(os.stat(item.path)) == Stamp.of(os.fstat(file.fd)) == item.stamp:
+                raise TransferError(
+                    f"{printable(item.path)} changed while it was being sent: "
+                    "send it again once it is at rest"
+                )
+        except OSError as error:
+            raise TransferError(f"cannot read {printable(item.path)}: {error.strerror}") from error
 
 
 class PathPayload(ListedPayload):
@@ -136,21 +165,6 @@ def _entry(item: Item, last: bool) -> Entry:
         return Entry(Kind.FOLDER, item.name, mtime_ns=item.stamp.mtime_ns, last=last)
     executable = bool(item.mode & stat.S_IXUSR)
     return Entry(Kind.FILE, item.name, item.stamp.size, item.stamp.mtime_ns, executable, last)
-
-
-@contextmanager
-def _unchanged(item: Item) -> Iterator[int]:
-    """Open a file, and make sure afterwards that what was read is the file that was listed."""
-    try:
-        with system.closing(os.open(item.path, system.READ)) as fd:
-            yield fd
-            if Stamp.of(os.fstat(fd)) != item.stamp:
-                raise TransferError(
-                    f"{printable(item.path)} changed while it was being sent: "
-                    "send it again once it is at rest"
-                )
-    except OSError as error:
-        raise TransferError(f"cannot read {printable(item.path)}: {error.strerror}") from error
 
 
 class BytesPayload:

@@ -14,11 +14,12 @@ from contextlib import suppress
 from rrnc_net import limits
 from rrnc_net.daemon.files import system
 from rrnc_net.daemon.files.journal import Journal, Progress, Record
+from rrnc_net.daemon.files.lookalikes import SeenNames
 from rrnc_net.daemon.files.names import printable
-from rrnc_net.daemon.files.out_folder import OutFolder, has_content, set_mtime
+from rrnc_net.daemon.files.out_folder import OutFolder, create_temporary, has_content
+from rrnc_net.daemon.files.staging import Staging
 from rrnc_net.daemon.files.store import DamagedPartialError, Delivery
 from rrnc_net.daemon.files.stream_format import DigestError, Entry, Kind, Parser, Verified
-from rrnc_net.daemon.files.workspace import Workspace
 
 _WRITE_BACK_BYTES = 8 * limits.MIB
 
@@ -44,22 +45,28 @@ class _Partial:
         self._written_back = self.length
 
 
+def _remove_temporary(record: Record, folder: int) -> None:
+    with suppress(FileNotFoundError):
+        os.unlink(record.temporary_name, dir_fd=folder)
+
+
 class Reception:
     def __init__(
         self,
         out: OutFolder,
-        workspace: Workspace,
+        staging: Staging,
         size: int | None,
         deliver: Callable[[Delivery], None],
         stop: system.Stop,
     ) -> None:
         self.committed = False
         self._out = out
-        self._workspace = workspace
+        self._staging = staging
+        self._seen = SeenNames()
         self._resumable = size is not None
         self._deliver = deliver
         self._stop = stop
-        self._journal = Journal(workspace.journal)
+        self._journal = Journal(staging.journal)
         self._parser = Parser(size)
         self._partial: _Partial | None = None
         self._has_progress = False
@@ -108,7 +115,15 @@ class Reception:
             with suppress(OSError):  # a resumed file is verified anyway
                 os.close(partial.fd)
 
+    def _check_distinct(self, entry: Entry) -> None:
+        for parent, part, others in self._seen.add(entry):
+            self._out.check_distinct(parent, part, others)
+
+    def _folder_of(self, record: Record) -> int:
+        return self._staging.folder_for(record.entry.name)
+
     def _adopt(self, record: Record) -> bool:
+        self._check_distinct(record.entry)
         if record.progress is Progress.BEGUN:
             return self._adopt_partial(record)
         if record.entry.kind is Kind.FOLDER:
@@ -116,7 +131,7 @@ class Reception:
         elif record.progress is Progress.PLACED and self._out.is_untouched(record):
             pass
         elif has_content(
-            self._workspace.folder, record.temporary_name, record, self._stop, sync=False
+            self._folder_of(record), record.temporary_name, record, self._stop, sync=False
         ):
             self._enqueue(record, temporary=True)
         elif self._out.holds(record):
@@ -132,7 +147,7 @@ class Reception:
         ceiling = self._out.admit(record.entry)
         try:
             flags = os.O_RDWR | os.O_NOFOLLOW
-            fd = os.open(record.temporary_name, flags, dir_fd=self._workspace.folder)
+            fd = os.open(record.temporary_name, flags, dir_fd=self._folder_of(record))
         except OSError:
             return False
         self._partial = partial = _Partial(record, fd, ceiling)
@@ -146,19 +161,13 @@ class Reception:
     def _begin(self, entry: Entry) -> None:
         self._stop.check()
         with self._out.writing(entry.name):
+            self._check_distinct(entry)
             record = self._journal.append(entry, self._parser.offset - entry.header_bytes)
             if entry.kind is Kind.FOLDER:
                 self._mark_verified(record)
                 return
             ceiling = self._out.admit(entry)
-            self._remove_temporary(record)
-            self._out.check_room(entry.size)
-            fd = os.open(
-                record.temporary_name,
-                os.O_WRONLY | os.O_CREAT | os.O_EXCL,
-                0o777 if entry.executable else 0o666,
-                dir_fd=self._workspace.folder,
-            )
+            fd = create_temporary(self._folder_of(record), record)
             self._partial = _Partial(record, fd, ceiling)
 
     def _extend(self, partial: _Partial, content: memoryview) -> None:
@@ -173,7 +182,7 @@ class Reception:
         record = partial.record
         record.size, record.digest = verified.size, verified.digest
         with self._out.writing(record.entry.name):
-            set_mtime(partial.fd, record.entry)
+            self._out.set_mtime(partial.fd, record.entry)
             partial.write_back()
             self._partial = None
             os.close(partial.fd)
@@ -189,17 +198,13 @@ class Reception:
         if not (partial := self._partial):
             return
         self.close()
-        self._remove_temporary(partial.record)
+        _remove_temporary(partial.record, self._folder_of(partial.record))
         self._has_progress = partial.record.start > 0
         if partial.resumed:
             raise DamagedPartialError(
                 f"the part of {printable(partial.record.entry.name)} that an earlier attempt "
                 "left on disk was damaged, and has been discarded"
             ) from None
-
-    def _remove_temporary(self, record: Record) -> None:
-        with suppress(FileNotFoundError):
-            os.unlink(record.temporary_name, dir_fd=self._workspace.folder)
 
     def _enqueue(self, record: Record, temporary: bool) -> None:
         self._batch.append((record, temporary))
@@ -209,9 +214,13 @@ class Reception:
 
     def _place_batch(self) -> None:
         batch, self._batch, self._batch_bytes = self._batch, [], 0
+        records = [record for record, temporary in batch if temporary]
+        folders = list(map(self._folder_of, records))
         # Syncs that overlap share the disk's flushes, which makes them several times faster.
         with ThreadPoolExecutor(limits.SYNC_THREADS, "rrnc-sync") as pool:
-            list(pool.map(self._sync_temporary, [each for each, temporary in batch if temporary]))
+            list(pool.map(self._sync_temporary, records, folders))
+        for folder in set(folders):
+            system.flush_drive(folder)
         for record, temporary in batch:
             self._place(record, temporary)
         self._out.sync()
@@ -219,16 +228,15 @@ class Reception:
             record.progress = Progress.PLACED
             self._journal.update(record)
 
-    def _sync_temporary(self, record: Record) -> None:
+    def _sync_temporary(self, record: Record, folder: int) -> None:
         self._stop.check()
         with self._out.writing(record.entry.name):
-            flags = system.READ | os.O_NOFOLLOW
-            fd = os.open(record.temporary_name, flags, dir_fd=self._workspace.folder)
+            fd = os.open(record.temporary_name, system.READ | os.O_NOFOLLOW, dir_fd=folder)
             try:
                 os.fsync(fd)
             except OSError:
                 # The cache may still show bytes that the disk lost, so they must not be resumed.
-                self._remove_temporary(record)
+                _remove_temporary(record, folder)
                 raise
             finally:
                 os.close(fd)
@@ -237,8 +245,9 @@ class Reception:
         name = record.entry.name
         with self._out.writing(name):
             if record.entry.kind is Kind.FOLDER:
+                self._staging.leave(name)
                 self._out.place_folder(record.entry)
                 return
-            self._out.place_file(record, self._workspace.folder if temporary else None)
+            self._out.place_file(record, self._folder_of(record) if temporary else None)
         path = self._out.path_of(name)
         self._deliver(Delivery(os.fsdecode(name), path, record.size, record.digest.hex()))

@@ -15,13 +15,20 @@ from functools import cache
 from blake3 import blake3
 
 from rrnc_net import limits
+from rrnc_net.daemon.files import mounts
 from rrnc_net.errors import TransferError
 
 READ = os.O_RDONLY | os.O_NONBLOCK  # a FIFO put in a file's place must not block the open
 FOLDER = os.O_RDONLY | os.O_DIRECTORY
 
 _UNSUPPORTED = frozenset({errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP})
+# Any call that flushes can report these, and they mean lost data, not a missing feature.
+WRITE_FAILURES = frozenset({errno.EIO, errno.ENOSPC, errno.EDQUOT})
 WAKE_MILLISECONDS = 50
+
+
+class NoLocksError(OSError):
+    """The file system has no locks, as NFS without its lock daemon."""
 
 
 class Stop(threading.Event):
@@ -38,6 +45,13 @@ def closing(fd: int) -> Iterator[int]:
         yield fd
     finally:
         os.close(fd)
+
+
+def status(folder: int, name: bytes) -> os.stat_result | None:
+    try:
+        return os.stat(name, dir_fd=folder, follow_symlinks=False)
+    except FileNotFoundError:
+        return None
 
 
 def write_all(fd: int, data: bytes | memoryview, offset: int) -> None:
@@ -82,10 +96,25 @@ def start_write_back(fd: int, offset: int, length: int) -> None:
         os.posix_fadvise(fd, offset, length, os.POSIX_FADV_DONTNEED)
 
 
+def sync(fd: int) -> None:
+    os.fsync(fd)
+    flush_drive(fd)
+
+
+def flush_drive(fd: int) -> None:
+    """On macOS, fsync leaves data in the drive's cache. This empties it, for all files at once."""
+    if command := getattr(fcntl, "F_FULLFSYNC", None):
+        try:
+            fcntl.fcntl(fd, command)
+        except OSError as error:
+            if error.errno in WRITE_FAILURES:  # SMB and others refuse it, each in its own way
+                raise
+
+
 def sync_if_possible(fd: int) -> None:
     """Sync, unless it is a pipe, a terminal, or a folder on certain network file systems."""
     try:
-        os.fsync(fd)
+        sync(fd)
     except OSError as error:
         if error.errno not in _UNSUPPORTED:
             raise
@@ -97,6 +126,10 @@ def try_lock(fd: int) -> bool:
         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         return False
+    except OSError as error:
+        if error.errno in _UNSUPPORTED | {errno.ENOLCK}:
+            raise NoLocksError(*error.args) from None
+        raise
     return True
 
 
@@ -146,15 +179,6 @@ def has_writer(fd: int) -> bool:
         fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_RDLCK)
         fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_UNLCK)
     except OSError as error:
-        return error.errno == errno.EAGAIN and not _is_remote(os.fstat(fd).st_dev)
-    return False
-
-
-def _is_remote(device: int) -> bool:
-    """NFS and SMB also refuse leases on files that nobody writes."""
-    number = f"{os.major(device)}:{os.minor(device)}".encode()
-    with suppress(OSError), open("/proc/self/mountinfo", "rb") as mounts:
-        for mount in mounts:
-            if mount.split()[2] == number:
-                return mount.partition(b" - ")[2].startswith((b"nfs", b"cifs", b"smb"))
+        # NFS and SMB also refuse leases on files that nobody writes.
+        return error.errno == errno.EAGAIN and not mounts.is_remote(os.fstat(fd).st_dev)
     return False

@@ -4,6 +4,7 @@ import os
 
 import msgpack
 
+from rrnc_net.daemon import log
 from rrnc_net.daemon.files import system
 from rrnc_net.daemon.files.listing import Stamp
 from rrnc_net.daemon.files.names import printable
@@ -26,8 +27,7 @@ class WatchState:
         except OSError as error:
             raise ConfigError(self._cannot_keep(error)) from None
         try:
-            if not system.try_lock(self._lock.fileno()):
-                raise ConfigError(f"another source is already watching with {printable(path)}")
+            self._take_lock()
             self.delivered = self._load()
             self._write()  # fail now, not after the first transfer
         except OSError as error:
@@ -45,6 +45,14 @@ class WatchState:
 
     def close(self) -> None:
         self._lock.close()
+
+    def _take_lock(self) -> None:
+        path = printable(self._path)
+        try:
+            if not system.try_lock(self._lock.fileno()):
+                raise ConfigError(f"another source is already watching with {path}")
+        except system.NoLocksError:
+            log.warning("the watch state cannot be locked: run only one source on it", path=path)
 
     def _load(self) -> dict[bytes, Stamp]:
         try:
@@ -67,7 +75,7 @@ class WatchState:
         flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW
         with system.closing(os.open(self._draft, flags, 0o600)) as fd:
             system.write_all(fd, msgpack.packb([_FORMAT, _VERSION, rows]), 0)
-            os.fsync(fd)
+            system.sync(fd)
         os.replace(self._draft, self._path)
         with system.closing(os.open(os.path.dirname(self._path), system.FOLDER)) as folder:
             system.sync_if_possible(folder)

@@ -4,16 +4,19 @@ A file is complete when its stamp has stood still for the settle time and no wri
 Complete files go in batches, the longest waiting first. A batch that fails is halved, so a file
 that always fails ends up alone, and is then tried again after ever longer pauses. After a
 failure new files go first, so that retries for a sink that is away keep no other sink waiting long.
+
+A sink can tell that two names collide only within a transfer, so lookalikes always share a batch.
 """
 
 import itertools
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from rrnc_net import limits
-from rrnc_net.daemon.files import system
+from rrnc_net.daemon.files import mounts, system
 from rrnc_net.daemon.files.listing import Item, Skipped, Stamp, walk
+from rrnc_net.daemon.files.lookalikes import folded
 from rrnc_net.daemon.files.names import AnyPath, printable
 from rrnc_net.daemon.files.payload import ListedPayload, Payload
 from rrnc_net.daemon.files.watch_state import WatchState
@@ -31,12 +34,14 @@ class _Waiting:
     pause: float = 0.0
     group: int = 0  # only files of one group share a batch; 0 until its first failure
     served: frozenset[str] = frozenset()  # the sinks that have confirmed it
+    travels_with: tuple[Item, ...] = ()  # itself and its lookalikes, in the latest batch
 
 
 class Watcher:
     def __init__(
         self, folder: AnyPath, state_path: AnyPath | None = None, settle_seconds: float = 2.0
     ) -> None:
+        mounts.forget()
         self._folder = os.path.realpath(os.fsencode(folder))
         try:
             os.close(os.open(self._folder, system.FOLDER))
@@ -61,11 +66,11 @@ class Watcher:
         """
         self._reported &= self._skipped
         self._skipped = set()
-        self._scan(now)
-        batch = self._choose(now)
+        batch = self._choose(now, self._scan(now))
         if not batch:
             return None
-        payload = ListedPayload([waiting.item for waiting in batch])
+        items = {item.name: item for waiting in batch for item in waiting.travels_with}
+        payload = ListedPayload(list(items.values()))
         self._in_flight[payload] = batch
         return payload
 
@@ -101,12 +106,13 @@ class Watcher:
     def close(self) -> None:
         self._state.close()
 
-    def _scan(self, now: float) -> None:
+    def _scan(self, now: float) -> Collection[Item]:
+        """Bring the queue and the state up to date, and return all files."""
         present, unreadable = self._list()
         delivered = self._state.delivered
         earlier, self._waiting = self._waiting, {}
         for name, item in present.items():
-            if delivered.get(name) == item.stamp:
+            if item.stamp.matches(delivered.get(name)):
                 continue
             waiting = earlier.get(name)
             if not waiting or waiting.item != item:
@@ -119,6 +125,7 @@ class Watcher:
             del delivered[name]
         if gone:
             self._state.save()
+        return present.values()
 
     def _list(self) -> tuple[dict[bytes, Item], tuple[bytes, ...]]:
         """Return the files by name, and the prefixes of folders that could not be read."""
@@ -147,13 +154,17 @@ class Watcher:
             self._skip(item, fault)
         return not fault and item.path not in self._state.own_files
 
-    def _choose(self, now: float) -> list[_Waiting]:
-        busy = {waiting.item.name for batch in self._in_flight.values() for waiting in batch}
+    def _choose(self, now: float, present: Collection[Item]) -> list[_Waiting]:
+        in_flight = itertools.chain.from_iterable(self._in_flight.values())
+        busy = {item.name for waiting in in_flight for item in waiting.travels_with}
         due = [
             (self._failing and waiting.group > 0, waiting.due, name)
             for name, waiting in self._waiting.items()
             if waiting.due is not None and waiting.due <= now and name not in busy
         ]
+        lookalikes: dict[bytes, list[Item]] = {}
+        for item in present if due else ():
+            lookalikes.setdefault(folded(item.name), []).append(item)
         batch: list[_Waiting] = []
         room = limits.WATCH_BATCH_BYTES
         for *_, name in sorted(due):
@@ -161,9 +172,25 @@ class Watcher:
             size = waiting.item.stamp.size
             fits = not batch or (waiting.group == batch[0].group and size <= room)
             if fits and len(batch) < limits.WATCH_BATCH_FILES and self._is_complete(waiting.item):
-                batch.append(waiting)
-                room -= size
+                waiting.travels_with = self._party(waiting.item, lookalikes[folded(name)], now)
+                if waiting.travels_with:
+                    batch.append(waiting)
+                    room -= size
         return batch
+
+    def _party(self, item: Item, lookalikes: list[Item], now: float) -> tuple[Item, ...]:
+        """The files that must go together with `item`, or none if it has to wait for one."""
+        party = []
+        for other in lookalikes:
+            waiting = self._waiting.get(other.name)
+            settled = not waiting or waiting.group > 0 or (waiting.due or 0) <= now
+            if other == item or (settled and self._is_complete(other)):
+                party.append(other)
+            elif other.name in self._state.delivered:
+                self._skip(item, f"waits for {printable(other.name)}, whose name is much the same")
+                return ()
+        # What a sink has already goes first, so that the newcomer is the one to be refused.
+        return tuple(sorted(party, key=lambda other: other.name not in self._state.delivered))
 
     def _is_complete(self, item: Item) -> bool:
         try:

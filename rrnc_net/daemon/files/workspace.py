@@ -6,6 +6,8 @@ folder when it finds it empty, so making a workspace must expect its parents to 
 
 import errno
 import os
+import shutil
+import stat
 from contextlib import ExitStack, suppress
 
 from rrnc_net import limits
@@ -22,9 +24,9 @@ class Workspace:
     """A journal and temporary files. Creating one raises BlockingIOError if it is taken."""
 
     def __init__(self, out: int, name: str) -> None:
-        self._out = out
         self._name = name
         with ExitStack() as stack:
+            self._out = stack.enter_context(system.closing(os.dup(out)))
             with suppress(FileExistsError):
                 os.mkdir(STATE_FOLDER, dir_fd=out)
             self._state = os.open(STATE_FOLDER, _FOLDER, dir_fd=out)
@@ -36,10 +38,28 @@ class Workspace:
             flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW
             self.journal = os.open(_JOURNAL, flags, 0o600, dir_fd=self.folder)
             stack.callback(os.close, self.journal)
-            # A journal without a name was discarded by its owner while we opened it.
-            if not system.try_lock(self.journal) or not os.fstat(self.journal).st_nlink:
-                raise BlockingIOError
+            try:
+                # A journal without a name was discarded by its owner while we opened it.
+                if not system.try_lock(self.journal) or not os.fstat(self.journal).st_nlink:
+                    raise BlockingIOError
+            except system.NoLocksError:
+                self.folder = self._take_over(stack)
             self._descriptors = stack.pop_all()
+
+    def _take_over(self, stack: ExitStack) -> int:
+        """With no lock, move the files into a new folder of the same name.
+
+        An owner that still runs is left with the old folder and fails, where it could otherwise
+        give a final name to a file that we have only begun.
+        """
+        private = f"{self._name}.{os.urandom(8).hex()}"
+        os.mkdir(private, 0o700, dir_fd=self._state)
+        folder = stack.enter_context(system.closing(os.open(private, _FOLDER, dir_fd=self._state)))
+        for name in os.listdir(self.folder):
+            os.rename(name, name, src_dir_fd=self.folder, dst_dir_fd=folder)
+        os.rmdir(self._name, dir_fd=self._state)
+        os.rename(private, self._name, src_dir_fd=self._state, dst_dir_fd=self._state)
+        return folder
 
     @classmethod
     def claim(cls, out: int, content_id: bytes, resumable: bool) -> "Workspace":
@@ -62,13 +82,19 @@ class Workspace:
         """Remove the workspace. What cannot be removed now is left for a later prune."""
         with suppress(OSError):
             for name in os.listdir(self.folder):
-                if name != _JOURNAL:
+                if stat.S_ISDIR(os.lstat(name, dir_fd=self.folder).st_mode):
+                    shutil.rmtree(name, dir_fd=self.folder)
+                elif name != _JOURNAL:
                     os.unlink(name, dir_fd=self.folder)
             os.unlink(_JOURNAL, dir_fd=self.folder)
-        with suppress(OSError), system.closing(os.dup(self._state)) as state:
+        with (
+            suppress(OSError),
+            system.closing(os.dup(self._state)) as state,
+            system.closing(os.dup(self._out)) as out,
+        ):
             self.close()  # NFS keeps a folder occupied while a deleted file in it is open
             os.rmdir(self._name, dir_fd=state)
-            os.rmdir(STATE_FOLDER, dir_fd=self._out)
+            os.rmdir(STATE_FOLDER, dir_fd=out)
         self.close()
 
     def prune_others(self) -> None:

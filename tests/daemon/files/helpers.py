@@ -3,6 +3,7 @@ import random
 import stat
 
 from rrnc_net.daemon.files import BytesPayload
+from rrnc_net.errors import TransferError
 
 STATE = ".rrnc-partial"
 MTIME_NS = 1_700_000_000_123_456_789
@@ -10,6 +11,13 @@ MTIME_NS = 1_700_000_000_123_456_789
 
 def noise(size, seed=0):
     return random.Random(seed).randbytes(size)
+
+
+def failing(code):
+    def call(*args, **kwargs):
+        raise OSError(code, os.strerror(code))
+
+    return call
 
 
 def make_tree(root, files):
@@ -69,3 +77,21 @@ def send_raw(store, stream, size=None):
     store.write(stream)
     store.commit()
     store.release()
+
+
+def watch(watcher, store, times, failures=None):
+    """Poll and send at the given times, and return the names that were confirmed."""
+    names = []
+    for now in times:
+        if payload := watcher.poll(now):
+            try:
+                send(payload, store)
+            except TransferError as error:
+                store.take_deliveries()
+                watcher.failed(payload)
+                if failures is not None:
+                    failures.append(str(error))
+            else:
+                names += [delivery.name for delivery in store.take_deliveries()]
+                watcher.delivered(payload)
+    return sorted(names)

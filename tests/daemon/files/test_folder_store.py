@@ -18,6 +18,7 @@ from rrnc_net.daemon.files.stream_format import Entry, Kind
 from rrnc_net.errors import ConfigError, TransferError
 from tests.daemon.files.helpers import (
     STATE,
+    failing,
     make_tree,
     noise,
     read_all,
@@ -27,13 +28,6 @@ from tests.daemon.files.helpers import (
     send_start,
     snapshot,
 )
-
-
-def failing(code):
-    def call(*args, **kwargs):
-        raise OSError(code, os.strerror(code))
-
-    return call
 
 
 @pytest.mark.parametrize("limit", [1, 1 << 20])

@@ -5,7 +5,7 @@ import pytest
 
 from rrnc_net.daemon.files import FolderStore, Watcher
 from rrnc_net.errors import ConfigError, TransferError
-from tests.daemon.files.helpers import make_tree, send
+from tests.daemon.files.helpers import make_tree, watch
 
 
 @pytest.fixture
@@ -20,66 +20,50 @@ def watcher(folder):
     watcher.close()
 
 
-def run(watcher, store, times):
-    """Poll and send at the given times, and return the names that were confirmed."""
-    names = []
-    for now in times:
-        if payload := watcher.poll(now):
-            try:
-                send(payload, store)
-            except TransferError:
-                store.take_deliveries()
-                watcher.failed(payload)
-            else:
-                names += [delivery.name for delivery in store.take_deliveries()]
-                watcher.delivered(payload)
-    return sorted(names)
-
-
 def test_a_file_is_sent_once_it_has_settled_and_again_when_modified(folder, watcher, out):
     store = FolderStore(out, overwrite=True)
     make_tree(folder, {"sub/a": b"1"})
-    assert run(watcher, store, [0, 1.9]) == []
+    assert watch(watcher, store, [0, 1.9]) == []
     make_tree(folder, {"sub/a": b"12"})
-    assert run(watcher, store, [2, 3.9]) == []
-    assert run(watcher, store, [4, 5, 99]) == ["sub/a"]
+    assert watch(watcher, store, [2, 3.9]) == []
+    assert watch(watcher, store, [4, 5, 99]) == ["sub/a"]
     make_tree(folder, {"sub/a": b"123"})
-    assert run(watcher, store, [100, 102, 199]) == ["sub/a"]
+    assert watch(watcher, store, [100, 102, 199]) == ["sub/a"]
     assert (out / "sub/a").read_bytes() == (folder / "sub/a").read_bytes() == b"123"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells who writes a file")
 def test_a_file_that_is_open_for_writing_waits(folder, watcher, store):
     with open(folder / "a", "wb"):
-        assert run(watcher, store, [0, 60]) == []
+        assert watch(watcher, store, [0, 60]) == []
         assert "open for writing" in watcher.take_skipped()[0].reason
     with open(folder / "a", "rb"):
-        assert run(watcher, store, [61]) == ["a"]
+        assert watch(watcher, store, [61]) == ["a"]
 
 
 def test_unfinished_names_are_ignored_and_links_are_reported_once(folder, store):
     make_tree(folder, dict.fromkeys([".a", ".git/b", "c.part", "d.TMP", "e"], b"1"))
     (folder / "link").symlink_to("e")
     watcher = Watcher(folder, folder / "state")
-    assert run(watcher, store, [0, 2]) == ["e"]
+    assert watch(watcher, store, [0, 2]) == ["e"]
     assert [skipped.reason for skipped in watcher.take_skipped()] == ["a symbolic link"]
-    assert run(watcher, store, [4, 6]) == watcher.take_skipped() == []
+    assert watch(watcher, store, [4, 6]) == watcher.take_skipped() == []
 
 
 def test_a_restart_neither_loses_nor_repeats(folder, watcher, store):
     make_tree(folder, {"done": b"1"})
-    assert run(watcher, store, [0, 2]) == ["done"]
+    assert watch(watcher, store, [0, 2]) == ["done"]
     make_tree(folder, {"in flight": b"2"})
     assert [watcher.poll(now) is None for now in (3, 5, 7)] == [True, False, True]
     watcher.close()
-    assert run(Watcher(folder), store, [0, 2, 4]) == ["in flight"]
+    assert watch(Watcher(folder), store, [0, 2, 4]) == ["in flight"]
 
 
 def test_the_state_forgets_files_that_are_gone(folder, watcher, store):
     state = folder / ".rrnc-watch"
     empty = state.read_bytes()
     make_tree(folder, {"a": b"1"})
-    run(watcher, store, [0, 2])
+    watch(watcher, store, [0, 2])
     assert state.read_bytes() != empty
     (folder / "a").unlink()
     watcher.poll(3)
@@ -90,9 +74,9 @@ def test_a_refused_file_holds_up_no_other(folder, watcher, store, out):
     others = [f"f{n:02}" for n in range(20)]
     make_tree(folder, dict.fromkeys(["a", *others], b"1"))
     make_tree(out, {"a": b"different"})
-    assert run(watcher, store, range(15)) == others
+    assert watch(watcher, store, range(15)) == others
     (out / "a").unlink()
-    assert run(watcher, store, range(15, 50)) == ["a"]
+    assert watch(watcher, store, range(15, 50)) == ["a"]
 
 
 def test_retries_slow_down_and_can_resume(folder, watcher):
@@ -128,13 +112,13 @@ def test_unreadable_paths_hold_up_no_other_and_are_not_forgotten(user_path):
     folder = make_tree(user_path / "in", {"a": b"1", "sub/b": b"2"})
     watcher, store = Watcher(folder), FolderStore(user_path / "out")
     (folder / "a").chmod(0)
-    assert run(watcher, store, [0, 2]) == ["sub/b"]
+    assert watch(watcher, store, [0, 2]) == ["sub/b"]
     (folder / "sub").chmod(0)
     watcher.poll(3)
     assert [os.path.basename(path) for path, _ in watcher.take_skipped()] == ["a", "sub"]
     (folder / "a").chmod(0o600)
     (folder / "sub").chmod(0o700)
-    assert run(watcher, store, [4, 6, 8]) == ["a"]
+    assert watch(watcher, store, [4, 6, 8]) == ["a"]
 
 
 def test_bad_set_ups(folder, watcher):
