@@ -7,9 +7,11 @@ threads would read the counts while the loop changes them.
 import asyncio
 import errno
 import os
+import re
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import ExitStack, asynccontextmanager, suppress
+from email.utils import formatdate
 from http import HTTPStatus
 from typing import NamedTuple
 
@@ -18,6 +20,10 @@ from rrnc_net.errors import ConfigError
 from rrnc_net.network.model import Address
 
 _ACCEPT_PAUSE = 0.005  # a flood of connections waits in the kernel, and leaves the CPU to the links
+
+_VERSION = re.compile(r"HTTP/\d\.\d")
+# What the absolute form of a target has before its path (RFC 9112, section 3.2.2).
+_ORIGIN = re.compile(r"^https?://[^/?]+", re.IGNORECASE)
 
 
 class Page(NamedTuple):
@@ -107,31 +113,37 @@ class _Server:
         with suppress(OSError):  # TimeoutError is one
             async with asyncio.timeout(limits.HTTP_CLIENT_SECONDS):
                 head = b""
-                while b"\n\n" not in head.replace(b"\r", b""):
+                # Empty lines before the request line end nothing (RFC 9112, section 2.2).
+                while b"\n\n" not in head.lstrip(b"\r\n").replace(b"\r", b""):
                     if head:
                         await asyncio.sleep(_ACCEPT_PAUSE)  # so that a trickle costs little
                     room = limits.HTTP_REQUEST_BYTES - len(head)
                     if not (room and (more := await self._loop.sock_recv(client, room))):
                         return
                     head += more
-                await self._loop.sock_sendall(client, await self._answer(head))
+                await self._loop.sock_sendall(client, await self._answer(head.lstrip(b"\r\n")))
                 client.shutdown(socket.SHUT_WR)  # now: on a busy daemon, each turn takes a while
 
     async def _answer(self, head: bytes) -> bytes:
         match head.partition(b"\n")[0].decode("latin-1").split():
-            case ["GET" | "HEAD" as method, target, _]:
-                make = self._pages.get(target.partition("?")[0])
+            case ["GET" | "HEAD" as method, target, version] if _VERSION.fullmatch(version):
+                make = self._pages.get(_path(target))
                 menu = Page(f"try {' or '.join(self._pages)}\n".encode(), HTTPStatus.NOT_FOUND)
                 page = await make() if make else menu
                 return _header(page) + (page.body if method == "GET" else b"")
-            case [_, _, version] if version.startswith("HTTP/"):
+            case [_, _, version] if _VERSION.fullmatch(version):
                 return _header(Page(b"", HTTPStatus.NOT_IMPLEMENTED))
         return _header(Page(b"", HTTPStatus.BAD_REQUEST))
+
+
+def _path(target: str) -> str:
+    return _ORIGIN.sub("", target).partition("?")[0]
 
 
 def _header(page: Page) -> bytes:
     return (
         f"HTTP/1.1 {page.status.value} {page.status.phrase}\r\n"
+        f"Date: {formatdate(usegmt=True)}\r\n"  # RFC 9110, section 6.6.1
         f"Content-Type: {page.content_type}\r\n"
         f"Content-Length: {len(page.body)}\r\n"
         "Connection: close\r\n\r\n"

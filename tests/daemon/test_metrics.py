@@ -2,7 +2,9 @@ import asyncio
 import re
 import socket
 import struct
+import time
 from contextlib import ExitStack
+from email.utils import parsedate_to_datetime
 from pathlib import Path
 
 import pytest
@@ -67,14 +69,20 @@ async def ask(address, *pieces):
         (b"HEAD /metrics HTTP/1.1\r\n\r\n", 200, b"\r\n\r\n"),
         (b"GET /<script> HTTP/1.1\r\n\r\n", 404, b"\r\n\r\ntry /metrics or /health\n"),
         (b"POST /metrics HTTP/1.1\r\n\r\n", 501, b"\r\n\r\n"),
+        (b"GET HTTP://[::1]:9464/health?x=/ HTTP/1.1\r\nHost: x\r\n\r\n", 200, b"ok\n"),
+        (b"GET http://health HTTP/1.1\r\nHost: x\r\n\r\n", 404, b"/health\n"),
+        (b"\r\n\r\n" + HEALTH, 200, b"ok\n"),
+        (b"GET /health please\r\n\r\n", 400, b"\r\n\r\n"),
         (bytes(range(256)) + b"\r\n\r\n", 400, b"\r\n\r\n"),
     ],
-    ids=["health", "bare", "head", "unknown", "post", "junk"],
+    ids=["health", "bare", "head", "unknown", "post", "url", "host", "gap", "version", "junk"],
 )
 async def test_each_request_gets_its_answer(address, request_, status, ending):
     answer = await ask(address, request_[:5], request_[5:])
     assert answer.startswith(b"HTTP/1.1 %d " % status)
     assert answer.endswith(ending)
+    (date,) = re.findall(r"\r\nDate: (\w{3}, \d\d \w{3} \d{4} [\d:]{8} GMT)\r\n", answer.decode())
+    assert abs(parsedate_to_datetime(date).timestamp() - time.time()) < PATIENCE
 
 
 async def test_the_metrics_tell_what_happened_on_each_link(tmp_path):
