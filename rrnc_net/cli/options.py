@@ -11,7 +11,8 @@ import click
 from rrnc_net.cli import completion, logs
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.file import load_network
-from rrnc_net.network.model import Address, Network
+from rrnc_net.network.model import Address, Network, Role
+from rrnc_net.network.wording import listed
 
 Command = Callable[..., None]
 
@@ -51,8 +52,9 @@ class Settings:
     @classmethod
     def load(
         cls,
+        role: Role,
         net: str,
-        node: str,
+        node: str | None,
         bind: Address | None,
         metrics: Address | None,
         log_format: str,
@@ -64,7 +66,18 @@ class Settings:
         draws = logs.configure(log_format, log_level)
         if stream is not None and os.isatty(stream):  # a bar would draw over the text
             draws = False
-        return cls(load_network(net), node, bind, metrics, draws)
+        network = load_network(net)
+        name = _only_node(network, role) if node is None else network.node(node, role).name
+        return cls(network, name, bind, metrics, draws)
+
+
+def _only_node(network: Network, role: Role) -> str:
+    names = tuple(node.name for node in network.nodes.values() if node.role is role)
+    if not names:
+        raise ConfigError(f"the network file has no {role}")
+    if len(names) > 1:
+        raise ConfigError(f"add --node to say which {role} this is ({listed(names)})")
+    return names[0]
 
 
 def _fill_closed_descriptors(stream: int | None) -> None:
@@ -90,10 +103,9 @@ node_options = _combine(
     click.argument("net", type=click.Path(readable=False)),
     click.option(
         "--node",
-        required=True,
         metavar="NAME",
         shell_complete=completion.nodes(),
-        help="This node's name in NET.",
+        help="This node's name in NET. Needed only if several have its role.",
     ),
 )
 

@@ -7,10 +7,11 @@ import click
 from rrnc_net.cli import completion, running
 from rrnc_net.cli.options import Settings, daemon_options, node_options
 from rrnc_net.daemon.relay import RelayDaemon
+from rrnc_net.network.model import Role
 
 _EXAMPLES = """\b
 Examples:
-  rrnc relay net.toml --node r1
+  rrnc relay net.toml
   rrnc relay net.toml --node r1 --metrics 127.0.0.1:9464
   rrnc relay net.toml --node r2 --attack pollute
 """
@@ -28,7 +29,7 @@ Examples:
 @daemon_options
 def command(attack: str | None, **common: Any) -> None:
     """Run a relay of the network file NET. It needs no key, and stores nothing."""
-    settings = Settings.load(**common)
+    settings = Settings.load(Role.RELAY, **common)
     malice = None
     if attack is not None:
         from rrnc_net import attacks

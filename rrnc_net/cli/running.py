@@ -12,6 +12,7 @@ import uvloop
 
 from rrnc_net import field
 from rrnc_net.cli.options import Settings
+from rrnc_net.daemon import systemd
 from rrnc_net.daemon.base import Daemon
 from rrnc_net.daemon.loglimit import LogLimiter
 
@@ -70,4 +71,5 @@ async def serving(daemon: Daemon[Any], settings: Settings) -> AsyncIterator[None
             model=str(settings.network.model),
             kernel=field.KERNEL,
         )
+        systemd.notify_ready()
         yield

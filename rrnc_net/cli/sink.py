@@ -15,7 +15,7 @@ from rrnc_net.network.model import Role
 
 _EXAMPLES = """\b
 Examples:
-  rrnc sink net.toml --node bob --key bob.key --out inbox
+  rrnc sink net.toml --key bob.key --out inbox
   rrnc sink net.toml --node bob --key bob.key --out - --once | tar x
 """
 
@@ -63,8 +63,7 @@ def command(
         raise click.UsageError("--out is empty; write . for the current folder")
     if as_json and out == "-":
         raise click.UsageError("--json and --out - cannot both have standard output")
-    settings = Settings.load(**common, stream=1 if out == "-" else None)
-    settings.network.node(settings.node, Role.SINK)
+    settings = Settings.load(Role.SINK, **common, stream=1 if out == "-" else None)
     daemon = SinkDaemon(
         settings.network,
         settings.node,

@@ -24,10 +24,10 @@ _REMINDER_SECONDS = 3.0
 
 _EXAMPLES = """\b
 Examples:
-  rrnc source net.toml --node alice --key bob.key report.pdf photos/
-  tar c data | rrnc source net.toml --node alice --key bob.key -
-  rrnc source net.toml --node alice --key bob=bob.key --key eve=eve.key big.iso
-  rrnc source net.toml --node alice --key bob.key --watch outbox
+  rrnc source net.toml --key bob.key report.pdf photos/
+  tar c data | rrnc source net.toml --key bob.key -
+  rrnc source net.toml --key bob=bob.key --key eve=eve.key big.iso
+  rrnc source net.toml --key bob.key --watch outbox
 """
 
 
@@ -84,9 +84,8 @@ def command(
     is_stream = paths == ("-",)
     if name is not None and not is_stream:
         raise click.UsageError("--name is for standard input (-); files keep their own names")
-    settings = Settings.load(**common, stream=0 if is_stream else None)
+    settings = Settings.load(Role.SOURCE, **common, stream=0 if is_stream else None)
     network = settings.network
-    network.node(settings.node, Role.SOURCE)
     daemon = SourceDaemon(network, _load_keys(network, keys), timeout=timeout, bind=settings.bind)
     if watch is not None:
         with closing(Watcher(watch, watch_state)) as watcher:

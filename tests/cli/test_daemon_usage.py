@@ -20,6 +20,7 @@ SINK = "sink net.toml --node sink1"
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "net.toml").write_text(render_network(shapes.layered([1], sinks=2)))
+    (tmp_path / "direct.toml").write_text(render_network(shapes.layered([])))
     (tmp_path / "file").write_text("content")
     os.mkfifo("pipe")
     write_key("key")
@@ -30,7 +31,8 @@ def files(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("relay net.toml", "--node"),
+        ("sink net.toml --key key --out inbox", "add --node to say which sink this is (sink1"),
+        ("relay direct.toml", "has no relay"),
         ("relay missing.toml --node r1", "missing.toml"),
         ("relay net.toml --node r7", "relays in the file: r1"),
         ("relay net.toml --node sink1", "sink1 is a sink, not a relay"),
