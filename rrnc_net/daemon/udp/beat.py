@@ -39,7 +39,7 @@ class Beat:
     def __init__(self, capacity: int, fastest: float | None, on_beat: Callable[[], None]) -> None:
         # A turn that finds more than this ends the beat, well before the queue could overflow.
         self.most_bytes = min(capacity // 4, limits.READ_BYTES * 3 // 4)
-        # At 1 Gbit/s, a queue capped at 208 KiB takes 1.6 ms to fill.
+        # At 1 Gbit/s, a queue capped at 208 KiB (before Linux 6.18) takes 1.6 ms to fill.
         prompt = PROMPT_SECONDS if capacity >= limits.MIB else PROMPT_SECONDS / 2
         filling = self.most_bytes / 1.5 / fastest if fastest else 0.0
         self._longest = min(max(prompt, filling), LONGEST_SECONDS)

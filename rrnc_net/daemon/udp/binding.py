@@ -1,5 +1,6 @@
 """Decides which of this host's addresses a node listens on and sends from, and listens there."""
 
+import asyncio
 import errno
 import functools
 import socket
@@ -13,6 +14,7 @@ from rrnc_net.errors import ConfigError
 from rrnc_net.network.model import Address
 
 BIND_NAME_SECONDS = 10.0  # nothing can start without the address given to --bind
+CHECK_SECONDS = 1.0  # no portable event says that a host has gained or lost an address
 
 
 class Binding:
@@ -25,7 +27,7 @@ class Binding:
         prepare: Callable[[socket.socket], None],
         on_readable: Callable[[socket.socket], None],
     ) -> None:
-        self.name = names.Name((bind or address).host)
+        self.name = names.Name((bind or address).host, own=True)
         self.port = (bind and bind.port) or address.port
         self.readers: dict[socket.socket, quirks.Reader] = {}
         self._address = address
@@ -34,12 +36,30 @@ class Binding:
         self._on_readable = on_readable
         self._hosts: tuple[Host, ...] = ()
         self._limiter = LogLimiter(60)
+        self._check: asyncio.TimerHandle | None = None
 
     async def resolve(self) -> None:
         await self.name.start(BIND_NAME_SECONDS if self._overridden else names.START_SECONDS)
 
     def open(self, *, remote_peers: bool) -> None:
         self._listen(self._choose(remote_peers))
+
+    def watch(
+        self, on_change: Callable[[], None], on_check: Callable[[], None] = lambda: None
+    ) -> None:
+        """Call `on_change` when the name changes, or which of its addresses this host has."""
+        loop = asyncio.get_running_loop()
+
+        def check(before: tuple[Host, ...]) -> None:
+            local = tuple(filter(quirks.is_local, self.name.hosts))
+            self._check = loop.call_later(CHECK_SECONDS, check, local)
+            if local != before and not self.name.fixed:
+                self.name.hurry()
+                on_change()
+            on_check()
+
+        self.name.on_change = on_change
+        self._check = loop.call_later(CHECK_SECONDS, check, self._hosts)
 
     def follow(self, *, remote_peers: bool, before_move: Callable[[], None] = lambda: None) -> None:
         """Move if the names now call for other addresses. The wildcard already covers them all."""
@@ -76,6 +96,8 @@ class Binding:
         return routed if routed in known or not known else known[0]
 
     def close(self) -> None:
+        if self._check:
+            self._check.cancel()
         self.name.close()
         self._close_sockets()
 

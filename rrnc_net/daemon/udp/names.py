@@ -16,6 +16,8 @@ START_SECONDS = 1.0  # how long a starting daemon waits for its first answers
 HURRIED_SECONDS = 0.5  # the least time between two lookups of one name
 UNRESOLVED_SECONDS = 5.0  # the wait after a failure doubles up to this
 SETTLED_SECONDS = 30.0
+# A node that only receives sees no sign of its own name's move: what is sent to it just stops.
+OWN_SETTLED_SECONDS = 2.0
 
 _LOOPBACK = (ipaddress.ip_address("127.0.0.1"), ipaddress.ip_address("::1"))
 
@@ -23,8 +25,9 @@ _LOOPBACK = (ipaddress.ip_address("127.0.0.1"), ipaddress.ip_address("::1"))
 class Name:
     """A host as the network file spells it. Literals and `localhost` are never looked up."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, *, own: bool = False) -> None:
         self.text = text
+        self._own = own
         self.hosts: tuple[Host, ...] = ()  # IPv4 first; kept through a resolver's outage
         if host := literal(text):
             self.hosts = (host,)
@@ -93,7 +96,7 @@ class Name:
         before = self.hosts, self.stale
         if hosts:
             self._retry_seconds = HURRIED_SECONDS
-            self._schedule(SETTLED_SECONDS)
+            self._schedule(OWN_SETTLED_SECONDS if self._own else SETTLED_SECONDS)
             if hosts != self.hosts and self._answered.is_set() and self._limiter.allow("moved"):
                 log.info("name has a new address", name=self.text, addresses=list(map(str, hosts)))
         else:

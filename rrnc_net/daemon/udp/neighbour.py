@@ -20,6 +20,7 @@ from rrnc_net.field import Matrix
 from rrnc_net.network.model import Address
 
 RECONNECT_SECONDS = 0.5
+SILENT_SPELLS = 3  # in a row, before the log says so: a busy neighbour may miss one
 
 OnBatch = Callable[[str, Matrix], None]
 
@@ -46,7 +47,13 @@ class Neighbour:
         self._paths: dict[tuple[Host, Host], Path] = {}  # by remote and local address
         self._current: Path | None = None
         self._silence = Silence()
+        self._silent_spells = 0
         self._connected_at = -math.inf
+
+    @property
+    def local_hosts(self) -> frozenset[Host]:
+        """This node's addresses on the paths to it."""
+        return frozenset(local for _, local in self._paths)
 
     def move_to(self, hosts: tuple[Host, ...]) -> None:
         self.hosts = hosts
@@ -63,7 +70,9 @@ class Neighbour:
             self._warn_no_path(error)
 
     def send(self, batch: Matrix) -> None:
-        if self._silence.note_send() or not self._current:
+        if silent := self._silence.note_send():
+            self._note_silence()
+        if silent or not self._current:
             self._try_elsewhere()
         if self._current:
             self._current.send(batch)
@@ -76,6 +85,7 @@ class Neighbour:
     def handle_batch(self, path: Path | None, batch: Matrix) -> None:
         self._current = path or self._current
         self._silence.reset()
+        self._silent_spells = 0
         self._context.on_batch(self._node, batch)
 
     def handle_drop(self, reason: Drop, count: int) -> None:
@@ -110,6 +120,18 @@ class Neighbour:
     def handle_gso_failure(self, code: int) -> None:
         if self._context.once.allow("gso"):
             log.info("GSO failed; sending singly", neighbour=self._node, error=os.strerror(code))
+
+    def _note_silence(self) -> None:
+        """A firewall that drops returns no error. Where one comes, it has been logged already."""
+        self._silent_spells += 1
+        lasting = self._silent_spells >= SILENT_SPELLS and self._current is not None
+        if lasting and self._context.seldom.allow((Drop.UNREACHABLE, self._node)):
+            log.warning(
+                "neighbour is silent; is it running, and are both UDP ports open?",
+                neighbour=self._node,
+                address=show(self.name.text, self.port),
+                own_port=self._context.binding.port,
+            )
 
     def _try_elsewhere(self) -> None:
         self.name.hurry()

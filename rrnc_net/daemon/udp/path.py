@@ -15,6 +15,9 @@ from rrnc_net.field import Matrix
 # known. From then on, routers may fragment them.
 DISCOVERY_SECONDS = 0.5
 
+# A route or an MTU can change back, and a try costs only one failed system call.
+GSO_RETRY_SECONDS = 1.0
+
 _GSO_FAILURES = (errno.EIO, errno.EINVAL, errno.EMSGSIZE)
 
 
@@ -31,8 +34,9 @@ class Path:
         self._sock = sock
         self._longest = shared.longest
         self._owner = owner
-        self._gso = quirks.enable_offload(sock)
-        self._inbox = Inbox(sock, self._gso, shared, self)
+        offload = quirks.enable_offload(sock)
+        self._gso_from = -math.inf if offload else math.inf
+        self._inbox = Inbox(sock, offload, shared, self)
         self._reader = self._inbox.reader
         self._discovering = True
         self._discovery_ends = math.inf
@@ -47,16 +51,17 @@ class Path:
         self._send(batch)
 
     def _send(self, batch: Matrix) -> None:
-        retried = False
+        retried, gso = False, time.monotonic() >= self._gso_from
         while len(batch):
-            segments = min(len(batch), quirks.gso_segments(batch.shape[1])) if self._gso else 1
+            segments = min(len(batch), quirks.gso_segments(batch.shape[1])) if gso else 1
             try:
                 sent = batches.send(self._sock, batch, segments)
             except OSError as error:
                 code = error.errno or errno.EIO
                 self._reader.revive()
                 if segments > 1 and code in _GSO_FAILURES:
-                    self._give_up_gso(code)
+                    gso = False
+                    self._suspend_gso(code)
                 elif retried or Drop.after(code) is Drop.SEND_BUFFER_FULL:
                     self.handle_drop(Drop.after(code), len(batch))
                     return
@@ -88,9 +93,9 @@ class Path:
         else:
             self._owner.handle_unreachable(self, code)
 
-    def _give_up_gso(self, code: int) -> None:
+    def _suspend_gso(self, code: int) -> None:
         """GSO fails where the NIC cannot checksum, and where segments would need fragmenting."""
-        self._gso = False
+        self._gso_from = time.monotonic() + GSO_RETRY_SECONDS
         self._check_mtu()
         self._owner.handle_gso_failure(code)
 

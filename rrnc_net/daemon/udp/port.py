@@ -54,6 +54,7 @@ class Port:
         self._senders: dict[tuple[Host, int], Neighbour] = {}
         self._overflows = weakref.WeakKeyDictionary[socket.socket, int]()
         self._stranger_lines = LogLimiter(30, keys=8)
+        self._lost_lines = LogLimiter(60)
 
     @classmethod
     async def open(
@@ -83,8 +84,9 @@ class Port:
         except BaseException:
             port.close()
             raise
-        for name in (port._binding.name, *theirs):
+        for name in theirs:
             name.on_change = port._follow_names
+        port._binding.watch(port._follow_names, port._warn_of_lost_addresses)
         return port
 
     def send(self, name: str, batch: Matrix) -> None:
@@ -99,6 +101,12 @@ class Port:
         else:
             self._on_drop(name, (Drop.TOO_BIG if length else Drop.EMPTY).value, count)
 
+    def lost_addresses(self) -> list[str]:
+        """The addresses that this host no longer has, where that cuts a neighbour off."""
+        needs = {neighbour.local_hosts for neighbour in self._neighbours.values()}
+        lost = {host for hosts in needs if not any(map(quirks.is_local, hosts)) for host in hosts}
+        return sorted(map(str, lost))
+
     def close(self) -> None:
         self._disconnect()
         for neighbour in self._neighbours.values():
@@ -106,6 +114,11 @@ class Port:
         self._neighbours = {}
         self._binding.close()
         self.beat.close()
+
+    def _warn_of_lost_addresses(self) -> None:
+        for address in self.lost_addresses():
+            if self._lost_lines.allow(address):
+                log.warning("this host no longer has the node's address", address=address)
 
     def _has_remote_neighbour(self) -> bool:
         return any(

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import ipaddress
 import os
 import socket
@@ -26,6 +27,8 @@ GRO_BYTES = 65536  # with less room, the kernel cuts a batch short and discards 
 CONTROL_BYTES = socket.CMSG_SPACE(32)
 BUFFER_SYSCTLS = ("net.core.rmem_max", "net.core.wmem_max") if LINUX else ("kern.ipc.maxsockbuf",)
 
+_EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM, errno.EADDRINUSE)
+
 Ancillary = tuple[tuple[int, int, bytes], ...]
 
 
@@ -43,8 +46,9 @@ def is_local(host: Host) -> bool:
     try:
         with new_socket(host) as probe:
             probe.bind(to_sockaddr(host, 0))
-    except OSError:
-        return False
+    except OSError as error:
+        # A lack of descriptors, memory or ports says nothing about the address.
+        return error.errno in _EXHAUSTED
     return True
 
 

@@ -56,7 +56,7 @@ class SideSocket:
         except BaseException:
             side.close()
             raise
-        binding.name.on_change = functools.partial(binding.follow, remote_peers=True)
+        binding.watch(functools.partial(binding.follow, remote_peers=True))
         return side
 
     @classmethod

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from rrnc_net.daemon.udp import silence
+from rrnc_net.daemon.udp import binding, names, quirks, silence
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.model import Address
 from tests.daemon.udp.rig import free_address, linux_only, needs_ipv6, rows, until, warnings
@@ -110,6 +110,23 @@ async def test_a_node_follows_its_own_name(rig, dns, monkeypatch):
         lambda: {sender.host for _, sender in peer.received()} == {"127.0.0.2", "127.0.0.3"},
         lambda: port.send("peer", rows(1)),
     )
+
+
+@pytest.mark.parametrize("first", ["address", "name"])
+async def test_a_node_that_only_listens_follows_its_own_name(rig, dns, logs, monkeypatch, first):
+    monkeypatch.setattr(names, "OWN_SETTLED_SECONDS", 0.01)
+    monkeypatch.setattr(binding, "CHECK_SECONDS", 0.01)
+    absent = {"127.0.0.3"} if first == "name" else set()
+    monkeypatch.setattr(quirks, "is_local", lambda host: str(host) not in absent)
+    own, peer = free_address("own.test"), rig.peer()
+    dns.records["own.test"] = ["127.0.0.2"]
+    _, record = await rig.port(own, peer=peer.address)
+    dns.records["own.test"] = ["127.0.0.3"]
+    if absent:
+        await until(lambda: warnings(logs, "cannot follow"))
+        await asyncio.sleep(0.05)
+        absent.clear()
+    await until(lambda: record.received, lambda: peer.send(Address("127.0.0.3", own.port), b"hi"))
 
 
 @pytest.mark.parametrize(("bind", "source"), [("0.0.0.0", "127.0.0.2"), ("127.0.0.3", "127.0.0.3")])

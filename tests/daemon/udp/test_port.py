@@ -99,11 +99,46 @@ async def test_a_failed_gso_send_is_repeated_singly(rig, monkeypatch, code):
 
     monkeypatch.setenv("RRNC_OFFLOAD", "on")
     monkeypatch.setattr(batches, "send", send)
+    monkeypatch.setattr("rrnc_net.daemon.udp.path.GSO_RETRY_SECONDS", 3600)
     sender, record = await pair(rig)
     sender.send("receiver", rows(50))
     sender.send("receiver", rows(5))
     await until(lambda: record.received["sender"] == as_bytes(rows(50), rows(5)))
     assert failures == [code]
+
+
+@linux_only
+async def test_gso_is_used_again_after_a_passing_error(rig, monkeypatch):
+    segmented = []
+
+    def send(sock, batch, segments, real=batches.send):
+        if segments > 1:
+            segmented.append(segments)
+            if len(segmented) == 1:
+                raise OSError(errno.EINVAL, "GSO")
+        return real(sock, batch, segments)
+
+    monkeypatch.setenv("RRNC_OFFLOAD", "on")
+    monkeypatch.setattr(batches, "send", send)
+    monkeypatch.setattr("rrnc_net.daemon.udp.path.GSO_RETRY_SECONDS", 0.01)
+    sender, record = await pair(rig)
+    await until(lambda: len(segmented) > 1, lambda: sender.send("receiver", rows(5)))
+    await until(lambda: record.received["sender"][:10] == as_bytes(rows(5), rows(5)))
+
+
+async def test_a_neighbour_that_stays_silent_is_named_once(rig, logs, monkeypatch):
+    monkeypatch.setattr("rrnc_net.daemon.udp.silence.SILENT_SECONDS", 0)
+    address, peer, port, record = await with_peer(rig)
+    for answers in range(1, 5):  # each answer ends the count
+        for _ in range(8):
+            port.send("peer", rows(1, 20))
+        peer.send(address, b"here")
+        await until(lambda n=answers: len(record.received["peer"]) == n)
+    assert not warnings(logs, "silent")
+    for _ in range(40):
+        port.send("peer", rows(1, 20))
+    (line,) = warnings(logs, "neighbour is silent")
+    assert (line["address"], line["own_port"]) == (str(peer.address), address.port)
 
 
 @linux_only
