@@ -39,6 +39,7 @@ def test_the_messages_are_real():
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.Constant) and isinstance(node.value, str)
     )
-    messages = first_column(SECTIONS["Common messages"])
+    cells = re.findall(r"^\| (`.+?`) \|", SECTIONS["Common messages"], re.MULTILINE)
+    messages = re.findall(r"`([^`]+)`", " ".join(cells))
     assert messages
     assert [message for message in messages if message not in strings] == []
