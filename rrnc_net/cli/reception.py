@@ -1,12 +1,12 @@
 """`rrnc sink` at work: it follows each run of the source, and reports how that ended."""
 
 import asyncio
+import time
 
 import structlog
 
 from rrnc_net.cli import progress, running, summary
 from rrnc_net.cli.options import Settings
-from rrnc_net.daemon.driver import now
 from rrnc_net.daemon.files import Delivery, printable
 from rrnc_net.daemon.sink import Outcome, Receiving, SinkDaemon
 from rrnc_net.protocol.stats import Stats
@@ -34,8 +34,9 @@ class _Run:
             self._received.append({"name": file.name, "bytes": file.size, "blake3": file.blake3})
 
     def report(self, failure: str | None) -> None:
-        receiving, counts = self.receiving or Receiving(None, now()), self._tally.counts()
-        seconds = (receiving.stored_at or now()) - receiving.began_at
+        receiving = self.receiving or Receiving(None, time.monotonic())
+        counts = self._tally.counts()
+        seconds = (receiving.stored_at or time.monotonic()) - receiving.began_at
         speed = summary.speed(receiving.position - receiving.resumed_at, seconds)
         facts = {"files": self._files, "bytes": self._bytes} | speed
         for neighbour, link in counts["links"].items():
@@ -100,11 +101,11 @@ class Reception:
     async def _transfer(self, run: _Run, patience: float | None) -> Outcome:
         """Wait for the next transfer, and follow it to its end."""
         daemon = self._daemon
-        try:
-            async with asyncio.timeout(patience):
-                receiving = await daemon.news()
-        except TimeoutError:
-            return Outcome(Receiving(None, now()), daemon.why_no_offer(), continued=False)
+        if patience is not None and not await daemon.has_news_within(patience):
+            return Outcome(
+                Receiving(None, time.monotonic()), daemon.why_no_offer(), continued=False
+            )
+        receiving = await daemon.news()
         assert isinstance(receiving, Receiving)
         run.receiving = receiving
         log.info("transfer begins", bytes=receiving.size)

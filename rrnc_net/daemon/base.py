@@ -4,10 +4,12 @@ import os
 from abc import ABC, abstractmethod
 from typing import Generic, Self, TypeVar
 
+from rrnc_net.daemon.clock import Clock
 from rrnc_net.daemon.driver import Driver
 from rrnc_net.daemon.symptoms import Symptoms
 from rrnc_net.errors import TransferError
 from rrnc_net.network.model import Address, Network, Node
+from rrnc_net.protocol import diagnosis
 from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import Machine
@@ -25,6 +27,11 @@ class Daemon(ABC, Generic[M]):
         self.network, self.node, self._bind = network, node, bind
 
     @property
+    def clock(self) -> Clock:
+        """The only time that the machine may be told."""
+        return self._driver.clock
+
+    @property
     def stats(self) -> Stats:
         return self._driver.machine.stats
 
@@ -39,6 +46,10 @@ class Daemon(ABC, Generic[M]):
     async def serve_forever(self) -> None:
         """Ends only by raising what stopped the daemon."""
         await self._driver.wait()
+
+    def _explain(self, failure: str) -> str:
+        """The machine's reason for a failure, unless the sockets know a better one."""
+        return diagnosis.unless_address_lost(failure, self._driver.lost_addresses())
 
     def _build_node(self, window_bytes: int) -> Machine:
         links = Links(self.network, self.node.name, self._entropy, window_bytes)

@@ -1,10 +1,10 @@
 """Runs one state machine on the event loop: sockets in, `poll`, sockets out, and one timer."""
 
 import asyncio
-import time
 from collections.abc import Callable, Hashable
 from typing import Any
 
+from rrnc_net.daemon.clock import Clock
 from rrnc_net.daemon.udp import Port, SideSocket
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Address, Network
@@ -12,8 +12,6 @@ from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.machine import NEVER, Machine
 from rrnc_net.protocol.node import NodeMachine
 from rrnc_net.protocol.wire import HEADER_BYTES
-
-now = time.monotonic  # uvloop's own clock counts whole milliseconds
 
 _TICK = 0.001  # uvloop turns a shorter timer into a busy loop
 
@@ -26,6 +24,7 @@ class Driver:
     def __init__(self, network: Network, name: str, on_poll: Callable[[list[Event]], None]) -> None:
         self._network, self._name, self._on_poll = network, name, on_poll
         self._loop = asyncio.get_running_loop()
+        self.clock = Clock()
         self._port: Port | None = None
         self._side: SideSocket | None = None
         self._soon: asyncio.Handle | None = None
@@ -54,9 +53,15 @@ class Driver:
         except BaseException:
             self._close()
             raise
+        self.clock.start()
         self.wake()
 
+    def lost_addresses(self) -> list[str]:
+        """This node's addresses that its host no longer has."""
+        return self._port.lost_addresses() if self._port else []
+
     def _close(self) -> None:
+        self.clock.close()
         for handle in self._soon, self._timer:
             if handle:
                 handle.cancel()
@@ -80,7 +85,7 @@ class Driver:
         if self._port is None:
             return
         try:
-            batches, side, events, deadline = self.machine.poll(now())
+            batches, side, events, deadline = self.machine.poll(self.clock.now())
             # A hash should reach the sink ahead of its generation.
             for origin, datagram in side:
                 if self._side:
@@ -125,7 +130,7 @@ class Driver:
 
     def _handle_batch(self, neighbour: str, batch: Matrix) -> None:
         try:
-            self.machine.handle_batch(now(), neighbour, batch)
+            self.machine.handle_batch(self.clock.now(), neighbour, batch)
         except Exception as error:
             self._loop.call_soon(self.stop, error)  # not while the port is reading
         self.wake()
@@ -133,7 +138,7 @@ class Driver:
     def _handle_side(self, datagram: bytes, origin: Hashable) -> None:
         assert isinstance(self.machine, NodeMachine)
         try:
-            self.machine.handle_side(now(), datagram, origin)
+            self.machine.handle_side(self.clock.now(), datagram, origin)
         except Exception as error:
             self._loop.call_soon(self.stop, error)
         self.wake_by_next_beat()
@@ -144,7 +149,7 @@ class Driver:
         drops[reason] += count
 
     def _set_timer(self, deadline: float) -> None:
-        delay = deadline - now()
+        delay = deadline - self.clock.now()
         if delay <= 0:
             self.wake()
         elif self._port and self._port.beat.running:

@@ -1,13 +1,13 @@
 """The sink's daemon: it carries decoded bytes to a store, and confirms what the store has kept."""
 
 import asyncio
+import time
 from collections import deque
 from dataclasses import dataclass
 from typing import Self
 
 from rrnc_net import limits
 from rrnc_net.daemon.base import Daemon
-from rrnc_net.daemon.driver import now
 from rrnc_net.daemon.files import DamagedPartialError, Delivery, Store
 from rrnc_net.daemon.worker import Worker
 from rrnc_net.errors import TransferError
@@ -71,7 +71,7 @@ class SinkDaemon(Daemon[Sink]):
         self._in_transfer = False
 
     def why_no_offer(self) -> str:
-        return diagnosis.before_any_offer(self.machine.links, self._timeout)
+        return self._explain(diagnosis.before_any_offer(self.machine.links, self._timeout))
 
     async def __aenter__(self) -> Self:
         await super().__aenter__()
@@ -83,23 +83,35 @@ class SinkDaemon(Daemon[Sink]):
         # The source is not told: it waits for this sink to come back, until its timeout.
         self._storer.cancel()
         try:
-            await asyncio.sleep(max(0.0, self._failed_at + _LAST_WORDS - now()))
+            await asyncio.sleep(max(0.0, self._failed_at + _LAST_WORDS - time.monotonic()))
         finally:
             await super().__aexit__()
             self._store.close()
             self._worker.close()
 
+    async def has_news_within(self, seconds: float) -> bool:
+        """Wait for news, without taking it. Only time in which the daemon runs counts."""
+        timer = asyncio.create_task(self.clock.sleep(seconds))
+        try:
+            await self._wait_for_news(timer)
+        finally:
+            timer.cancel()
+        return bool(self._news)
+
     async def news(self) -> News:
         """A transfer has begun, a file stands under its final name, or a transfer has ended."""
-        while not self._news:
+        await self._wait_for_news()
+        self._news_taken.set()
+        return self._news.popleft()
+
+    async def _wait_for_news(self, *timers: "asyncio.Task[None]") -> None:
+        while not (self._news or any(timer.done() for timer in timers)):
             self._has_news.clear()
             arrival = asyncio.create_task(self._has_news.wait())
             try:
-                await self._driver.wait(arrival)
+                await self._driver.wait(arrival, *timers)
             finally:
                 arrival.cancel()
-        self._news_taken.set()
-        return self._news.popleft()
 
     def _build(self, links: Links) -> Sink:
         return Sink(links, self._key, self._timeout, self._compare_plain)
@@ -132,7 +144,7 @@ class SinkDaemon(Daemon[Sink]):
                         await self._end(event)
             except TransferError as error:
                 retry = isinstance(error, DamagedPartialError)
-                self.machine.abort(now(), event.transfer, str(error), retry)
+                self.machine.abort(self.clock.now(), event.transfer, str(error), retry)
             self._driver.wake_by_next_beat()
             self._announce(*self._store.take_deliveries())
 
@@ -142,11 +154,11 @@ class SinkDaemon(Daemon[Sink]):
             self._has_news.set()
 
     async def _open(self, proposal: Proposal) -> None:
-        receiving = self._receiving = Receiving(proposal.size, now())
+        receiving = self._receiving = Receiving(proposal.size, time.monotonic())
         self._announce(receiving)
         offset = await self._worker.run(self._store.open, proposal.content_id, proposal.size)
         receiving.resumed_at = receiving.position = offset
-        self.machine.accept(now(), proposal.transfer, offset)
+        self.machine.accept(self.clock.now(), proposal.transfer, offset)
 
     async def _write(self, first: Data) -> None:
         batch, size = [first], len(first.data)
@@ -161,8 +173,8 @@ class SinkDaemon(Daemon[Sink]):
         self._receiving.position += size
         self.machine.consumed(first.transfer, len(batch))
         if batch[-1].final:
-            self._receiving.stored_at = now()
-            self.machine.confirm(now(), first.transfer)
+            self._receiving.stored_at = time.monotonic()
+            self.machine.confirm(self.clock.now(), first.transfer)
 
     def _write_all(self, batch: list[Data]) -> None:
         # The copy pays: BLAKE3 is twice as fast on large pieces.
@@ -172,9 +184,10 @@ class SinkDaemon(Daemon[Sink]):
 
     async def _end(self, ending: Ending) -> None:
         if ending.failure is not None:
-            self._failed_at = now()
+            self._failed_at = time.monotonic()
         try:
             await self._worker.run(self._store.release if ending.heard else self._store.suspend)
         finally:
-            outcome = Outcome(self._receiving, ending.failure, ending.resumable)
+            failure = ending.failure and self._explain(ending.failure)
+            outcome = Outcome(self._receiving, failure, ending.resumable)
             self._announce(*self._store.take_deliveries(), outcome)

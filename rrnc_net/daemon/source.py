@@ -1,13 +1,13 @@
 """The source's daemon: it feeds the state machine a stream, and collects the sinks' verdicts."""
 
 import asyncio
+import time
 from collections.abc import AsyncGenerator, Callable, Collection, Mapping
 from contextlib import aclosing
 from dataclasses import dataclass, field
 
 from rrnc_net import limits
 from rrnc_net.daemon.base import Daemon
-from rrnc_net.daemon.driver import now
 from rrnc_net.daemon.files import Payload
 from rrnc_net.daemon.worker import Worker
 from rrnc_net.errors import ConfigError, TransferError
@@ -91,15 +91,16 @@ class SourceDaemon(Daemon[Source]):
     ) -> Sending:
         """What `chunks` raises ends the run, and is raised here unless it is a TransferError."""
         async with self._turn:
-            driver, sending = self._driver, Sending(content, now(), verdicts=dict.fromkeys(served))
+            driver = self._driver
+            sending = Sending(content, time.monotonic(), verdicts=dict.fromkeys(served))
             finished = asyncio.get_running_loop().create_future()
             self.sending, self._run = sending, (sending, chunks, finished)
-            self.machine.send(now(), content, served)
+            self.machine.send(self.clock.now(), content, served)
             driver.wake()
             try:
                 await driver.wait(finished)
             except asyncio.CancelledError:
-                self.machine.abort(now(), "it was interrupted")
+                self.machine.abort(self.clock.now(), "it was interrupted")
                 driver.wake()
                 await driver.wait(finished)  # a moment, while the sinks are told
                 raise
@@ -127,10 +128,10 @@ class SourceDaemon(Daemon[Source]):
                         sending.resumed_at, sending.accepted = offset, True
                     self._feeder = asyncio.create_task(self._feed(chunks(offset)))
                 case Verdict(sink, failure, absent):
-                    sending.verdicts[sink] = failure
+                    sending.verdicts[sink] = failure and self._explain(failure)
                     if absent:
                         sending.absent.add(sink)
-                    sending.seconds = now() - sending.began_at
+                    sending.seconds = time.monotonic() - sending.began_at
                     if self.on_verdict:
                         self.on_verdict(sending, sink)
                 case Finish() if not finished.done():
@@ -143,16 +144,16 @@ class SourceDaemon(Daemon[Source]):
         try:
             async with aclosing(chunks):
                 async for chunk in chunks:
-                    source.feed(now(), chunk)
+                    source.feed(self.clock.now(), chunk)
                     driver.wake()
                     while not source.writable:
                         self._hungry.clear()
                         await self._hungry.wait()
-            source.feed(now(), b"")
+            source.feed(self.clock.now(), b"")
         except TransferError as error:
-            source.abort(now(), str(error))
+            source.abort(self.clock.now(), str(error))
         except Exception:
-            source.abort(now(), "its input failed")
+            source.abort(self.clock.now(), "its input failed")
             raise
         finally:
             driver.wake()

@@ -1,6 +1,6 @@
 """Why a transfer made no progress, as well as one end can tell."""
 
-from rrnc_net.network.model import Model
+from rrnc_net.network.model import Address, Model
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.source.phases import Phase
 from rrnc_net.protocol.source.session import SinkSession
@@ -8,51 +8,69 @@ from rrnc_net.protocol.source.session import SinkSession
 FAILED_DECRYPTION = "a generation matches its hash but does not decrypt; the source is faulty"
 
 _RECENT = 2.0
+_TIMEOUT = "no progress for"
 
 
 def at_source(now: float, links: Links, session: SinkSession, timeout: float) -> str:
-    side = links.network.nodes[session.name].side
-    route = f"at {side}" if side else "through the relays"
+    sink = links.network.nodes[session.name]
+    relayed = not sink.side and bool(links.network.relays)
+    route = "through the relays" if relayed else f"at {sink.side or sink.address}"
+    silent = [name for name, sender in links.senders.items() if not sender.responsive]
+    clues = [f"no reply from {_located(links, silent)}"] if silent else []
+    unanswered = session.phase is Phase.GREETING and session.heard_at < session.progress_at
     if session.restarts > 1 and session.restarted_at > session.progress_at:
         cause = f"it has restarted {session.restarts} times; see its log"
-    elif session.phase is Phase.GREETING and session.heard_at < session.progress_at:
-        cause = f"no answer {route}; is it running, with the same key and network file?"
-        if not side:
+    elif len(silent) == len(links.senders) and not (unanswered and sink.side):
+        cause = (
+            f"no answer from {_located(links, silent)}; check that each is running, "
+            f"and that its port and {_own_port(links)} are open"
+        )
+        clues = []
+    elif unanswered:
+        cause = (
+            f"no answer {route}; is it running, with the same key and network file? "
+            f"Is {_port(sink.side or sink.address)} open?"
+        )
+        if relayed:
             cause += " If so, too many relays are down or malicious"
     elif now - session.heard_at > min(_RECENT, timeout / 2):
         cause = f"it stopped answering {route}" + _mtu_hint(links)
     else:
-        cause = (
-            "it answers, but too few clean packets reach it; relays are down or malicious, "
-            f"or a path carries less than mtu = {links.network.mtu}"
-        )
-    silent = [name for name, sender in links.senders.items() if not sender.responsive]
-    return _explain(timeout, links, cause, [f"no reply from {_few(silent)}"] if silent else [])
+        # Without a side socket, the answers prove that the sink's port is open.
+        port = f". Is {_port(sink.address)} open? If so," if sink.side else ";"
+        cause = f"it answers, but too few clean packets reach it{port} {_on_the_way(links)}"
+    return _explain(timeout, links, cause, clues)
 
 
 def at_sink(links: Links, timeout: float, source_heard: bool, packets_arrive: bool) -> str:
     if not source_heard:
         cause = "the source has gone silent" + _mtu_hint(links)
-    elif not packets_arrive:
-        cause = (
-            "no coded packets arrive; relays are down or drop them, "
-            f"or a path carries less than mtu = {links.network.mtu}"
-        )
-    else:
+    elif packets_arrive:
         cause = "too few clean packets arrive to outweigh the polluted and the lost"
-    return _explain(timeout, links, cause, _polluters(links))
+    elif any(link.received_packets for link in links.stats.links.values()):
+        cause = f"no coded packets arrive; {_on_the_way(links)}"
+    else:
+        cause = f"no coded packets arrive. Is {_own_port(links)} open? If so, {_on_the_way(links)}"
+    return _explain(timeout, links, cause, _clues_at_sink(links))
 
 
 def source_gave_up(links: Links, reason: str) -> str:
-    """The source usually times out first, but only the sink knows of pollution."""
-    return f"the source gave up: {reason}" + "".join(f" ({clue})" for clue in _polluters(links))
+    """The source usually times out first, but only the sink knows what reached it."""
+    return f"the source gave up: {reason}" + "".join(f" ({clue})" for clue in _clues_at_sink(links))
+
+
+def unless_address_lost(failure: str, lost: list[str]) -> str:
+    """A timeout has a nearer cause if this host has lost the node's addresses. Others stand."""
+    if not (lost and failure.startswith(_TIMEOUT)):
+        return failure
+    return f"{failure.partition(':')[0]}: this host no longer has the node's address {_few(lost)}"
 
 
 def before_any_offer(links: Links, timeout: float) -> str:
-    stats = links.stats
+    stats, sink = links.stats, links.network.nodes[links.name]
     cause = (
         "no transfer was offered; the source is not running, its network file has another model, "
-        "or nothing of it gets through"
+        f"or nothing of it gets through to {_port(sink.side or sink.address)}"
     )
     if any(link.drops["other-model"] for link in stats.links.values()):
         cause = "packets of the shared-secret model arrive; use one network file everywhere"
@@ -66,25 +84,43 @@ def before_any_offer(links: Links, timeout: float) -> str:
     return _explain(timeout, links, cause, [])
 
 
-def _polluters(links: Links) -> list[str]:
-    names = [name for name, link in links.stats.links.items() if link.polluted_packets]
-    return [f"polluted by {_few(names)}"] if names else []
+def _clues_at_sink(links: Links) -> list[str]:
+    counts, clues = links.stats.links, []
+    if polluters := [name for name, link in counts.items() if link.polluted_packets]:
+        clues.append(f"polluted by {_few(polluters)}")
+    if silent := [name for name, link in counts.items() if not link.received_packets]:
+        clues.append(f"nothing has arrived from {_located(links, silent)}")
+    return clues
+
+
+def _on_the_way(links: Links) -> str:
+    relays = "relays are down or malicious, or " if links.network.relays else ""
+    return f"{relays}a path carries less than mtu = {links.network.mtu}"
 
 
 def _mtu_hint(links: Links) -> str:
     """Without a side socket, messages are lost or stuck with the long packets."""
     if links.network.model is Model.SECRET_CHANNEL:
         return ""
-    return (
-        "; if it is running, relays are down or malicious, "
-        f"or a path carries less than mtu = {links.network.mtu}"
-    )
+    return f"; if it is running, {_on_the_way(links)}"
 
 
 def _explain(timeout: float, links: Links, cause: str, clues: list[str]) -> str:
     if links.differing:
         clues = [*clues, f"the network file differs at {_few(sorted(links.differing))}"]
-    return f"no progress for {timeout:g} s: {cause}" + (f" ({'; '.join(clues)})" if clues else "")
+    return f"{_TIMEOUT} {timeout:g} s: {cause}" + (f" ({'; '.join(clues)})" if clues else "")
+
+
+def _port(address: Address) -> str:
+    return f"UDP port {address.port} on {address.host}"
+
+
+def _own_port(links: Links) -> str:
+    return _port(links.network.nodes[links.name].address)
+
+
+def _located(links: Links, names: list[str]) -> str:
+    return _few([f"{name} at {links.network.nodes[name].address}" for name in names])
 
 
 def _few(names: list[str]) -> str:

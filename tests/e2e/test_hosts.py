@@ -1,6 +1,7 @@
 """Each node on a host of its own, with real loss, shaping and MTUs."""
 
 from itertools import permutations
+from subprocess import PIPE
 
 import pytest
 
@@ -116,3 +117,38 @@ def test_hosts_whose_routes_prefer_another_of_their_addresses(deploy):
     source = cluster.source(path, *everywhere)
     assert_delivered(cluster, path, source, sink)
     assert not any(node.lines("ignoring a sender") for node in (source, relay, sink))
+
+
+def test_a_sink_whose_address_changes_is_followed_by_its_name(deploy, model):
+    cluster = deploy([1], model, namespaces=True, rate=2 * SLOW)
+    wire(cluster)
+    hosts, dns, path = cluster.hosts, Resolver(cluster.folder), random_file(cluster, LONG)
+    old, new = hosts.address("sink"), "10.78.0.1"
+    dns.publish({"sink.test": [old]})
+    sides = {"sink": Address("sink.test", PORT + 1)} if model is SIDE else {}
+    cluster.network = cluster.network.with_addresses({"sink": Address("sink.test", PORT)}, sides)
+    peers = ["r1", "source"] if model is SIDE else ["r1"]
+    hosts.ip("sink", f"address add {new}/32 dev lo")
+    for peer in peers:
+        hosts.ip("sink", f"route replace {hosts.address(peer)} dev {hosts.device(peer)}")
+        hosts.ip(peer, f"route add {new} via {old} dev {hosts.device('sink')} onlink")
+    # The routine lookup is put off, so a recovery that waits for it never comes.
+    prelude = f"{dns.prelude}\nfrom rrnc_net.daemon.udp import names\nnames.SETTLED_SECONDS = 3600"
+    cluster.relay(prelude=prelude)
+    sink, source = cluster.sink("--once", prelude=prelude), cluster.source(path, prelude=prelude)
+    under_way(sink, cluster.out)
+    hosts.ip("sink", f"address delete {old}/32 dev lo")
+    dns.publish({"sink.test": [new]})
+    assert_delivered(cluster, path, source, sink)
+    assert sink.logged("name has a new address")["addresses"] == [new]
+
+
+@pytest.mark.parametrize("bind", [(), ("--bind", "0.0.0.0")], ids=["own", "wildcard"])
+def test_a_source_that_loses_its_address_says_so(deploy, bind):
+    cluster = deploy([1], SHARED, namespaces=True)
+    wire(cluster)
+    address = cluster.hosts.address("source")
+    source = cluster.source("-", "--timeout", "3", *bind, stdin=PIPE).up()
+    cluster.hosts.ip("source", f"address delete {address}/32 dev lo")
+    assert source.failure().endswith(f"3 s: this host no longer has the node's address {address}")
+    assert source.logged("this host no longer has")["address"] == address

@@ -101,11 +101,14 @@ class Sink(Endpoint):
             self._tell(now, transfer, Done())
 
     def abort(self, now: float, number: int, reason: str, retry: bool = False) -> None:
+        self._abort(now, number, reason, retry, resumable=retry)
+
+    def _abort(self, now: float, number: int, reason: str, retry: bool, resumable: bool) -> None:
         if transfer := self._move(number, Trigger.ABORT):
             transfer.outcome = messages.abort(reason, self._channel.message_bytes, retry)
             for _ in range(3):  # the program may exit before the source asks again
                 self._tell(now, transfer, transfer.outcome)
-            self._ended(transfer, reason, resumable=retry)
+            self._ended(transfer, reason, resumable)
 
     def _move(self, number: int, trigger: Trigger) -> _Transfer | None:
         """The transfer of this number, if it is the current one and the trigger has moved it."""
@@ -205,8 +208,10 @@ class Sink(Endpoint):
         gives_up_at = max(transfer.progress_at, window.decoded_at) + self._timeout
         if now >= gives_up_at:
             since = now - min(3.0, self._timeout / 2)
-            signs = transfer.heard_at > since, window.packets_at > now - self._timeout / 2
-            self.abort(now, transfer.number, diagnosis.at_sink(self.links, self._timeout, *signs))
+            heard, arriving = transfer.heard_at > since, window.packets_at > now - self._timeout / 2
+            reason = diagnosis.at_sink(self.links, self._timeout, heard, arriving)
+            # A silent source may only be suspended. If it wakes, it should resume and not fail.
+            self._abort(now, transfer.number, reason, retry=not heard, resumable=False)
             return NEVER
         tells_at = transfer.told_at + (
             _URGENT_INTERVAL_SECONDS if window.urgent else _STATUS_INTERVAL_SECONDS
