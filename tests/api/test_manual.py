@@ -2,21 +2,23 @@
 
 import asyncio
 import re
+import shlex
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
 import rrnc_net
 from rrnc_net import testing
-from rrnc_net.daemon.keyfile import write_key
+from rrnc_net.cli.main import rrnc
 from rrnc_net.lab.loopback import on_loopback
-from rrnc_net.network import shapes
 from rrnc_net.network.render import render_network
 from tests.api.helpers import until
 
 MANUAL = (Path(__file__).parents[2] / "docs/python.md").read_text()
 # A new example fails here, until it has a test.
-ONE_PROGRAM, THREE_HOSTS, BUILT_IN_ATTACK, OWN_ATTACK = re.findall(
+(SET_UP,) = re.findall(r"^```sh\n(.*?)^```", MANUAL, re.DOTALL | re.MULTILINE)
+ONE_PROGRAM, THREE_HOSTS, TEST = re.findall(
     r"^```python\n(.*?)^```", MANUAL, re.DOTALL | re.MULTILINE
 )
 
@@ -29,10 +31,13 @@ def run(example):
 
 @pytest.fixture
 def files(tmp_path, monkeypatch):
+    """What the page's own commands write, so its examples must use their node names."""
     monkeypatch.chdir(tmp_path)
-    network = shapes.from_links(shapes.mesh_links([["alice"], ["r1"], ["bob"]], None))
-    Path("net.toml").write_text(render_network(on_loopback(network)))
-    write_key("bob.key")
+    for line in SET_UP.splitlines():
+        result = CliRunner().invoke(rrnc, shlex.split(line.removeprefix("rrnc ")))
+        assert result.exit_code == 0, result.output
+    # Only the ports change, since another program may have the usual ones.
+    Path("net.toml").write_text(render_network(on_loopback(rrnc_net.load_network("net.toml"))))
     Path("report.pdf").write_bytes(b"report")
     Path("photos").mkdir()
     Path("photos/a.jpg").write_bytes(b"photo")
@@ -61,9 +66,8 @@ async def test_three_hosts(files, capsys):
     assert lines == ["received report.pdf 6", "received photos/a.jpg 5", "received readings.log 30"]
 
 
-@pytest.mark.parametrize("example", [BUILT_IN_ATTACK, OWN_ATTACK], ids=["built-in", "own"])
-async def test_the_example_tests_pass(example, tmp_path):
-    (test,) = (value for name, value in run(example).items() if name.startswith("test_"))
+async def test_the_example_test_passes(tmp_path):
+    (test,) = (value for name, value in run(TEST).items() if name.startswith("test_"))
     await test(tmp_path)
 
 
