@@ -9,9 +9,12 @@ from itertools import count
 from typing import Any
 
 from rrnc_net.field import Matrix
-from rrnc_net.lab.simulator.shells import Disk, Run
+from rrnc_net.lab.simulator.reader import Reader, polling_interval
+from rrnc_net.lab.simulator.shells import Disk, Run, Verifier
+from rrnc_net.lab.simulator.traffic import Traffic
 from rrnc_net.lab.simulator.wires import Conditions, Wire
 from rrnc_net.network.model import Address, Network, Role
+from rrnc_net.network.solvers import Edge
 from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import NEVER, Machine
@@ -27,13 +30,16 @@ Tap = Callable[[str, str, Matrix, bool], bool]
 _TICK = 0.001  # as on a real event loop, no timer is shorter
 _STEPS = 20_000_000
 _SIDE_RATE = 1e9
+_PATTERN_BYTES = 1_048_573  # a prime, so that a generation in the wrong place shows
 _IDEAL = Conditions()
 
 
 class Simulation:
     """A whole network, whose relays and sinks run from time 0. Equal seeds give equal runs.
 
-    `attacks` turns the named relays malicious.
+    `conditions` hold for each link that `links` does not name, and for the side channels unless
+    `side` is given. `attacks` turns the named relays malicious. `least_polling` lengthens the
+    nodes' polling intervals to so many seconds, which saves CPU time and adds delay at each hop.
     """
 
     def __init__(
@@ -41,6 +47,9 @@ class Simulation:
         network: Network,
         conditions: Conditions = _IDEAL,
         *,
+        links: Mapping[Edge, Conditions] | None = None,
+        side: Conditions | None = None,
+        least_polling: float = 0.0,
         seed: int = 0,
         timeout: float = 30.0,
         attacks: Mapping[str, Callable[[NodeMachine], Machine]] | None = None,
@@ -57,12 +66,21 @@ class Simulation:
         self.keys = {sink: self._random.randbytes(32) for sink in network.sinks}
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
         self._order = count()
+        self._deadlines: dict[str, float] = {}  # of each machine's last poll
         self._wakes: dict[str, float] = {}
         self._wires: dict[tuple[str, str, bool], Wire] = {}
+        self._readers = {
+            name: Reader(
+                max(polling_interval(network, name), least_polling), self._random.getrandbits(64)
+            )
+            for name in network.nodes
+        }
         for link in network.links:
-            self._join(link.sender, link.receiver, False, conditions, link.rate)
+            ends = link.sender, link.receiver
+            self._join(*ends, False, (links or {}).get(ends, conditions), link.rate)
+        side = replace(side or conditions, rate=_SIDE_RATE, trace=(), queue_bytes=None)
         for sink in network.sinks:
-            self._join(network.source, sink, True, replace(conditions, rate=_SIDE_RATE), None)
+            self._join(network.source, sink, True, side, None)
         for name in (*network.relays, *network.sinks):
             self.start(name)
 
@@ -74,7 +92,11 @@ class Simulation:
     def set_link(self, one: str, other: str, *, side: bool = False, **changes: Any) -> None:
         """Change the `Conditions` of a link, or of a sink's side channel, in both directions."""
         for wire in self._wires[one, other, side], self._wires[other, one, side]:
-            wire.conditions = replace(wire.conditions, **changes)
+            wire.change(self.now, replace(wire.conditions, **changes))
+
+    def traffic(self, sender: str, receiver: str) -> Traffic:
+        """What one direction of a link has done so far."""
+        return self._wires[sender, receiver, False].traffic(self.now)
 
     def at(self, time: float, action: Callable[[], None]) -> None:
         heapq.heappush(self._agenda, (time, next(self._order), action))
@@ -94,10 +116,19 @@ class Simulation:
 
     def send(self, data: bytes, *, seekable: bool = True) -> Run:
         """Start the source afresh, with this to send."""
+        return self._begin(data, seekable, endless=False)
+
+    def stream(self, *, seekable: bool = True) -> Run:
+        """Start the source afresh on a stream without end. The disks verify it, and keep none."""
+        return self._begin(self._random.randbytes(_PATTERN_BYTES), seekable, endless=True)
+
+    def _begin(self, data: bytes, seekable: bool, endless: bool) -> Run:
+        for disk in self.disks.values():
+            disk.verifier = Verifier(data) if endless else None
         links = self._links(self.network.source)
         source = Source(links, dict(self.keys), self.timeout)
         self.machines[self.network.source] = NodeMachine(links, source)
-        self.run = Run(self.now, source, data, seekable)
+        self.run = Run(self.now, source, data, seekable, endless)
         self.poll(self.network.source)
         return self.run
 
@@ -122,9 +153,14 @@ class Simulation:
 
     def inject(self, sender: str, receiver: str, batch: Matrix, *, side: bool = False) -> None:
         """Put datagrams on a wire, as `sender` would."""
-        if all([tap(sender, receiver, batch, side) for tap in self.taps]):  # noqa: C419
-            for time, bunch in self._wires[sender, receiver, side].carry(self.now, batch):
-                self.at(time, partial(self._deliver, sender, receiver, bunch, side))
+        if self.taps and not all([tap(sender, receiver, batch, side) for tap in self.taps]):  # noqa: C419
+            return
+        reader = self._readers[receiver]
+        for times, arriving in self._wires[sender, receiver, side].carry(self.now, batch):
+            if side:
+                self.at(times[-1], partial(self._read_side, sender, receiver, arriving))
+            elif reader.expect(sender, times, arriving):
+                self.at(reader.due, partial(self._read, receiver, reader.due))
 
     def poll(self, name: str) -> None:
         """Let a node act. Needed only after changing it, or its disk, from outside."""
@@ -153,10 +189,13 @@ class Simulation:
         return fed
 
     def _wake(self, name: str, deadline: float) -> None:
-        if deadline > self.now:
-            deadline = max(deadline, self.now + _TICK)
-        else:
+        self._deadlines[name] = deadline
+        if deadline <= self.now:
             deadline = self.now + _TICK / 100
+        elif self._readers[name].periodic:
+            return  # each read polls, the last one too
+        else:
+            deadline = max(deadline, self.now + _TICK)
         if deadline < self._wakes.get(name, NEVER):
             self._wakes[name] = deadline
             self.at(deadline, partial(self._woken, name, deadline))
@@ -166,14 +205,27 @@ class Simulation:
             del self._wakes[name]
             self.poll(name)
 
-    def _deliver(self, sender: str, receiver: str, batch: Matrix, side: bool) -> None:
+    def _read(self, name: str, due: float) -> None:
+        reader = self._readers[name]
+        if reader.due != due:
+            return
+        batches = reader.read(self.now)
+        if reader.due != NEVER:
+            self.at(reader.due, partial(self._read, name, reader.due))
+        if machine := self.machines.get(name):
+            for sender, batch in batches:
+                machine.handle_batch(self.now, sender, batch)
+            if batches or not reader.periodic or self._deadlines[name] <= self.now:
+                self.poll(name)
+
+    def _read_side(self, sender: str, receiver: str, batch: Matrix) -> None:
         machine = self.machines.get(receiver)
-        if side and isinstance(machine, NodeMachine):
+        if isinstance(machine, NodeMachine):
             for datagram in batch:
                 machine.handle_side(self.now, datagram.tobytes(), sender)
-        elif machine:
-            machine.handle_batch(self.now, sender, batch)
-        self.poll(receiver)
+            self._deadlines[receiver] = self.now
+            if not self._readers[receiver].periodic:
+                self.poll(receiver)
 
     def _join(
         self, one: str, other: str, side: bool, conditions: Conditions, declared: int | None
