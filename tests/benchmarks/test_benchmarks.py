@@ -15,6 +15,7 @@ from tests.support import netns
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks read /proc")
 
 RUNS = {
+    "generated": ("declared --seeds 1 --seconds 2", r"median 0\.[1-9]"),
     "network": ("undeclared --model shared-secret --seconds 0.1 --write", r"secret: [0-9.]+ \("),
     "speed": ("decode --repeats 1", r"z = 32 \| rrnc: [0-9.,]+ MB/s"),
     "endurance": (

@@ -1,0 +1,1 @@
+"""The share of the honest flow on seeded random networks, in the simulator."""

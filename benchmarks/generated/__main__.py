@@ -1,0 +1,125 @@
+"""python -m benchmarks.generated"""
+
+import multiprocessing
+import re
+import signal
+import time
+from functools import partial
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+
+import click
+
+from benchmarks.generated.networks import generate
+from benchmarks.harness.command import COUNT, benchmark, conclude, model_option
+from benchmarks.harness.report import Cell, Report, Table
+from rrnc_net.lab.rehearsal import rehearse
+from rrnc_net.network.model import Model
+
+SHARES = Table("shares", ["rates", "at least", *Model])
+TARGETS = {"declared": (0.82, 0.70), "undeclared": (0.68, 0.50)}  # the median and the worst
+SHARED_SECRET_ALLOWANCE = 0.06
+REPORTED_SEEDS = "1000-1199"  # lower ones are for tuning
+
+
+class Result(NamedTuple):
+    share: float
+    seed: int
+    line: str
+
+
+def _seeds(_: object, __: object, text: str) -> list[int]:
+    seeds: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"(\d+)(?:-(\d+))?", part.strip())
+        if not (match and (span := range(int(match[1]), int(match[2] or match[1]) + 1))):
+            raise click.BadParameter(f"{part!r} is neither a seed nor a range such as 0-19")
+        seeds += span
+    return seeds
+
+
+@benchmark(TARGETS)
+@model_option(Model.SECRET_CHANNEL)
+@click.option(
+    "--seeds",
+    default="0-19",
+    callback=_seeds,
+    help=f"Such as 3,7,10-19. Tune below 1000; the published figures are for {REPORTED_SEEDS}.",
+)
+@click.option("--seconds", type=COUNT, default=15, help="Virtual; the first third is left out.")
+@click.option("-j", "--jobs", type=COUNT, default=1, help="Networks to run at once.")
+@click.option(
+    "--polling",
+    type=click.FloatRange(0, 30),
+    default=0,
+    help="Poll at most once in so many ms: quicker, but less true. 0 polls as the daemons do.",
+)
+@click.option("--each", is_flag=True, help="Print a line for each network, as -v does.")
+def main(
+    rows: list[str],
+    models: list[Model],
+    seeds: list[int],
+    seconds: int,
+    jobs: int,
+    polling: float,
+    each: bool,
+    verbose: bool,
+    root: Path | None,
+) -> None:
+    """Measure the share of the honest flow on generated networks, in the simulator."""
+    settings = f"{len(seeds)} seeds from {min(seeds)} to {max(seeds)}"
+    settings += f", virtual seconds {seconds // 3} to {seconds}"
+    settings += f", polling at most once in {polling:g} ms" if polling else ""
+    report = Report("generated", [SHARES], list(TARGETS), settings, root)
+    with multiprocessing.Pool(jobs, _leave_signals_to_the_parent) as pool:
+        for row in rows:
+            for model in models:
+                results = []
+                one = partial(measure, row == "declared", model, seconds, polling / 1000)
+                for result in pool.imap(one, seeds):
+                    results.append(result)
+                    if each or verbose:
+                        print(result.line, flush=True)
+                target = "median {:.2f}, worst {:.2f}".format(*TARGETS[row])
+                target += f" (shared-secret: {SHARED_SECRET_ALLOWANCE} less)"
+                cell = _cell(results, row, model)
+                report.add(SHARES, row, row, {"at least": target, model: cell})
+    conclude(report)
+
+
+def measure(declared: bool, model: Model, seconds: int, polling: float, seed: int) -> Result:
+    began = time.process_time()
+    shape, network, scenario = generate(seed, declared=declared, model=model)
+    outcome = rehearse(network, scenario, seconds=seconds, least_polling=polling, seed=seed)
+    links, sink = scenario.links.values(), network.sinks[0]
+    rates = [link.rate / 1e6 for link in links]
+    stages, generations = (outcome.counted(sink, name) for name in ("stages", "generations"))
+    line = (
+        f"{seed:4} {shape:9} share {outcome.share:.2f} of {outcome.honest_flow / 1e6:.1f} Mbit/s"
+        f" | {len(network.nodes):2} nodes {len(links):2} links {len(network.sinks)} sinks"
+        f" | {min(rates):4.1f}-{max(rates):4.1f} Mbit/s"
+        f" loss<={max(link.loss for link in links):4.0%}"
+        f" delay<={max(link.delay for link in links) * 1000:2.0f} ms"
+        f" | {stages / max(generations, 1):.1f} stages"
+        f" queue {max(link.queueing_delay(95) for link in outcome.links.values()) * 1000:3.0f} ms"
+        f" | {time.process_time() - began:.1f} CPU s"
+    )
+    return Result(outcome.share, seed, " | ".join([line, *outcome.failures.values()]))
+
+
+def _cell(results: list[Result], row: str, model: Model) -> Cell:
+    middle, worst = median(result.share for result in results), min(results)
+    allowance = SHARED_SECRET_ALLOWANCE if model is Model.SHARED_SECRET else 0
+    met = middle + allowance >= TARGETS[row][0] and worst.share + allowance >= TARGETS[row][1]
+    return Cell(f"median {middle:.3f}, worst {worst.share:.3f} (seed {worst.seed})", middle, met)
+
+
+def _leave_signals_to_the_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in signal.SIGTERM, signal.SIGHUP:
+        signal.signal(number, signal.SIG_DFL)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,83 @@
+"""Sends an endless stream through the simulator, and reads the counters each second."""
+
+from collections.abc import Callable
+from copy import deepcopy
+
+from rrnc_net import attacks
+from rrnc_net.lab.rehearsal.outcome import Outcome
+from rrnc_net.lab.rehearsal.scenario import DEAD, Scenario
+from rrnc_net.lab.simulator import Conditions, Simulation
+from rrnc_net.network.model import Network, Role
+from rrnc_net.network.solvers import Edge
+
+
+def rehearse(
+    network: Network,
+    scenario: Scenario | None = None,
+    *,
+    seconds: int = 15,
+    warm_up: int | None = None,
+    least_polling: float = 0.0,
+    seed: int = 0,
+    on_second: Callable[[Simulation], None] = lambda _: None,
+) -> Outcome:
+    """Rates leave out the first `warm_up` seconds, by default a third of all.
+
+    `on_second` is called after each virtual second. A wrong byte raises `WrongBytesError`.
+    `Simulation` explains `least_polling`.
+    """
+    scenario = scenario or Scenario()
+    steady = range(seconds // 3 if warm_up is None else warm_up, seconds)
+    if not steady or steady.start < 0:
+        raise ValueError(f"a warm-up of {steady.start} s does not fit into {seconds} s")
+    simulation = _simulation(network, scenario, least_polling, seed)
+    run = simulation.stream()
+    stats = {name: machine.stats for name, machine in simulation.machines.items()}
+    carried: dict[Edge, list[float]] = {(link.sender, link.receiver): [] for link in network.links}
+    both_ways = [*carried, *((receiver, sender) for sender, receiver in carried)]
+    totals = dict.fromkeys(carried, 0.0)
+    for second in range(seconds):
+        if second == steady.start:
+            earlier_stats = deepcopy(stats)
+            earlier = {ends: simulation.traffic(*ends) for ends in both_ways}
+        simulation.advance(1)
+        for ends, series in carried.items():
+            total = simulation.traffic(*ends).carried_bytes
+            series.append(total - totals[ends])
+            totals[ends] = total
+        on_second(simulation)
+    return Outcome(
+        network,
+        scenario,
+        seed,
+        steady,
+        {sink: disk.bytes_by_second(seconds) for sink, disk in simulation.disks.items()},
+        carried,
+        {ends: simulation.traffic(*ends) - earlier[ends] for ends in both_ways},
+        stats,
+        earlier_stats,
+        {sink: failure for sink, failure in run.verdicts.items() if failure},
+    )
+
+
+def _simulation(
+    network: Network, scenario: Scenario, least_polling: float, seed: int
+) -> Simulation:
+    for name in scenario.attacks:
+        network.node(name, Role.RELAY)
+    known = {(link.sender, link.receiver) for link in network.links}
+    if unknown := scenario.links.keys() - known:
+        raise ValueError(f"the network has no link {' -> '.join(min(unknown))}")
+    malice = {name: attacks.find(kind) for name, kind in scenario.attacks.items() if kind != DEAD}
+    simulation = Simulation(
+        network,
+        scenario.others,
+        links=scenario.links,
+        side=Conditions(delay=scenario.side_delay),
+        least_polling=least_polling,
+        seed=seed,
+        attacks=malice,
+    )
+    for name in scenario.attacks.keys() - malice.keys():
+        simulation.kill(name)
+    return simulation
