@@ -16,7 +16,7 @@ from rrnc_net.network.model import Address, Model, Network
 from rrnc_net.network.rates import parse_rate
 from rrnc_net.network.render import render_network
 from rrnc_net.network.shapes import FIRST_PORT, from_links, mesh_links
-from rrnc_net.network.textfiles import write_new
+from rrnc_net.network.textfiles import plain, write_new
 from rrnc_net.network.wording import printable
 
 _EXAMPLES = """\b
@@ -68,7 +68,8 @@ def command(
     layers = [_hosts(text) for text in (",".join(source), *relay, ",".join(sink))]
     if len(layers[0]) > 1:
         raise ConfigError("a network has one source; give --source one host")
-    network = _network(_named(layers), Model(model), None if rate is None else parse_rate(rate))
+    link_rate = None if rate is None else parse_rate(plain(rate))
+    network = _network(_named(layers), Model(model), link_rate)
     check_network(network)
     if str(file) == "-":
         click.echo(render_network(network), nl=False)
@@ -79,7 +80,7 @@ def command(
 
 def _hosts(text: str) -> list[_Host]:
     hosts = []
-    for entry in filter(str.strip, text.split(",")):
+    for entry in filter(str.strip, plain(text).split(",")):
         name, _, host = (part.strip() for part in entry.rpartition("="))
         if name:
             check_name(name)

@@ -16,6 +16,8 @@ from rrnc_net.network.wording import printable
 KEY_BYTES = 32
 
 _PREFIX = "rrnc-key-1:"
+# A word processor's dashes come in any encoding. The checksum vouches for what follows them.
+_RETYPED_PREFIX = re.compile(r"rrnc[^a-z0-9/]{0,3}key[^a-z0-9/]{0,3}(?=[0-9]{1,4}:)")
 _ANY_VERSION = re.compile(r"rrnc-key-([0-9]{1,4}):")
 _LINE = re.compile(rf"{_PREFIX}([0-9a-f]{{{2 * KEY_BYTES}}}):([0-9a-f]{{8}})")
 
@@ -28,13 +30,17 @@ def write_key(path: str | os.PathLike[str]) -> None:
 
 def load_key(path: str | os.PathLike[str]) -> bytes:
     path = Path(path)
-    if re.search(rf"{_PREFIX}[0-9a-f]", str(path).lower()):
+    if re.search(rf"{_PREFIX}[0-9a-f]", _as_written(str(path))):
         raise ConfigError("give the name of the key's file, not the key itself")
     text = plain(read_text(path, "key file", KEY_FILE_BYTES))
     # Mail wraps lines, and shells and editors add spaces and quotes.
-    key = _parse(re.sub(r"""#.*|[\s"']""", "", text).lower(), printable(path))
+    key = _parse(_as_written(re.sub(r"""#.*|[\s"']""", "", text)), printable(path))
     _warn_if_exposed(path)
     return key
+
+
+def _as_written(text: str) -> str:
+    return _RETYPED_PREFIX.sub("rrnc-key-", text.lower())
 
 
 def _parse(line: str, name: str) -> bytes:

@@ -1,6 +1,7 @@
 """The rules that a network must keep as a whole."""
 
 import re
+from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from itertools import pairwise
@@ -22,21 +23,21 @@ def check_name(name: str) -> None:
         )
 
 
-def check_network(network: Network) -> None:
-    """Raise a Mistake for the first rule that is broken."""
+def check_network(network: Network, link_places: Sequence[Place] = ()) -> None:
+    """Raise a Mistake for the first rule that is broken. `link_places` says where each link is."""
+    places = link_places or [("links", index) for index in range(len(network.links))]
     _check_roles(network)
     _check_addresses(network)
     seen = set()
-    for index, link in enumerate(network.links):
-        _check_link(network, link, ("links", index))
+    for link, place in zip(network.links, places, strict=True):
+        _check_link(network, link, place)
         if (link.sender, link.receiver) in seen:
             raise Mistake(
-                ("links", index),
-                f"a second link from {link.sender} to {link.receiver}; keep only one",
+                place, f"a second link from {link.sender} to {link.receiver}; keep only one"
             )
         seen.add((link.sender, link.receiver))
     _check_neighbours(network)
-    _check_no_cycle(network)
+    _check_no_cycle(network, places)
     _check_paths(network)
 
 
@@ -131,7 +132,7 @@ def _check_neighbours(network: Network) -> None:
             )
 
 
-def _check_no_cycle(network: Network) -> None:
+def _check_no_cycle(network: Network, places: Sequence[Place]) -> None:
     try:
         TopologicalSorter({name: network.upstreams(name) for name in network.nodes}).prepare()
     except CycleError as error:
@@ -143,7 +144,7 @@ def _check_no_cycle(network: Network) -> None:
             if following.get(link.sender) == link.receiver
         )
         raise Mistake(
-            ("links", last),
+            places[last],
             f"the links form a cycle, {' -> '.join(cycle)}; remove one (replies need no link)",
         ) from None
 

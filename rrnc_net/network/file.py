@@ -5,6 +5,8 @@ import re
 import tomllib
 from collections.abc import Callable, Sequence
 from enum import StrEnum
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import TypeVar
 
@@ -23,6 +25,7 @@ from rrnc_net.network.model import (
 )
 from rrnc_net.network.places import Mistake, Place, line_of
 from rrnc_net.network.rates import parse_rate
+from rrnc_net.network.shapes import FIRST_PORT
 from rrnc_net.network.textfiles import plain, read_text
 from rrnc_net.network.wording import printable, quoted, suggestion
 
@@ -42,6 +45,11 @@ _SYNTAX_FIXES = {
     "Expected ']'": "close the bracket, and use only ASCII letters, digits, - and _ in a name",
 }
 
+_MAX_LINKS = limits.NODES * limits.NEIGHBOURS // 2  # each has two ends
+
+_parse_address = partial(Address.parse, default_port=FIRST_PORT)
+_parse_side = partial(Address.parse, default_port=FIRST_PORT + 1)
+
 _Value = TypeVar("_Value")
 _Choice = TypeVar("_Choice", bound=StrEnum)
 
@@ -56,11 +64,9 @@ def parse_network(text: str, origin: str = "network file") -> Network:
     text = plain(text)
     document = _parse_toml(text, origin)
     try:
-        network = _network(document)
-        check_network(network)
+        return _network(document)
     except Mistake as mistake:
         raise ConfigError(f"{_at(origin, line_of(text, mistake.place))}: {mistake}") from None
-    return network
 
 
 def _at(origin: str, line: int | None) -> str:
@@ -79,8 +85,11 @@ def _parse_toml(text: str, origin: str) -> dict[str, object]:
         number = re.match(r"line (\d+)", where)
         line = int(number[1]) if number else text.count("\n") + 1 if where else None
         fixes = (f"; {fix}" for start, fix in _SYNTAX_FIXES.items() if cause.startswith(start))
+        fix = next(fixes, "")
+        if line and re.match(r"[^#=]*=\s*[0-9]+,[0-9]", text.split("\n")[line - 1]):
+            fix = "; a number takes no comma"
         raise ConfigError(
-            f"{_at(origin, line)}: not valid TOML ({printable(cause)}){next(fixes, '')}"
+            f"{_at(origin, line)}: not valid TOML ({printable(cause)}){fix}"
         ) from None
 
 
@@ -104,7 +113,18 @@ class _Table:
     def required(self, key: str, parse: Callable[[str], _Value]) -> _Value:
         if key not in self.values:
             raise Mistake(self._place, f'{self._title} has no {key}; add {key} = "..."')
-        value = self.values[key]
+        return self._parsed(key, self.values[key], parse)
+
+    def names(self, key: str) -> list[str]:
+        """One name, or several: in a list, or parted by commas."""
+        value = self.values.get(key)
+        if not isinstance(value, list):
+            return [name.strip() for name in self.required(key, str).split(",")]
+        if not value:
+            raise Mistake((*self._place, key), f"{key} is an empty list; name a node in it")
+        return [self._parsed(key, item, str) for item in value]
+
+    def _parsed(self, key: str, value: object, parse: Callable[[str], _Value]) -> _Value:
         if isinstance(value, bool) or not isinstance(value, str | int | float):
             raise Mistake((*self._place, key), f"{key} must be one text or number")
         try:
@@ -136,13 +156,13 @@ def _network(document: dict[str, object]) -> Network:
     model = top.optional("model", _one_of(Model), Model.SECRET_CHANNEL)
     mtus = _between(limits.MIN_MTU_BYTES, limits.MAX_MTU_BYTES)
     sizes = _between(limits.MIN_GENERATION_PACKETS, limits.MAX_GENERATION_PACKETS)
-    return Network(
-        model=model,
-        mtu=top.optional("mtu", mtus, DEFAULT_MTU),
-        generation_size=top.optional("generation_size", sizes, DEFAULT_GENERATION_SIZE),
-        nodes=_nodes(top.values.get("nodes"), model),
-        links=_links(top.values.get("links", [])),
-    )
+    mtu = top.optional("mtu", mtus, DEFAULT_MTU)
+    generation_size = top.optional("generation_size", sizes, DEFAULT_GENERATION_SIZE)
+    nodes = _nodes(top.values.get("nodes"), model)
+    links, places = _links(top.values.get("links", []))
+    network = Network(model, mtu, generation_size, nodes, tuple(links))
+    check_network(network, places)
+    return network
 
 
 def _nodes(tables: object, model: Model) -> dict[str, Node]:
@@ -158,21 +178,29 @@ def _nodes(tables: object, model: Model) -> dict[str, Node]:
             raise Mistake(("nodes", name), f"two nodes are named {name}; rename one")
         node = _Table(table, ("nodes", name), f"the node {name}", _NODE_KEYS)
         role = node.required("role", _one_of(Role))
-        address = node.required("address", Address.parse)
-        side = node.optional("side", Address.parse, None) if model is Model.SECRET_CHANNEL else None
+        address = node.required("address", _parse_address)
+        side = node.optional("side", _parse_side, None) if model is Model.SECRET_CHANNEL else None
         nodes[name] = Node(name, role, address, side)
     return nodes
 
 
-def _links(tables: object) -> tuple[Link, ...]:
+def _links(tables: object) -> tuple[list[Link], list[Place]]:
+    """The links, and for each the table that it comes from."""
     if not isinstance(tables, list):
         raise Mistake(("links",), "start each link with [[links]], in double brackets")
-    links = []
+    links: list[Link] = []
+    places: list[Place] = []
     for index, table in enumerate(tables):
-        link = _Table(table, ("links", index), "this link", _LINK_KEYS)
-        sender, receiver = link.required("from", str), link.required("to", str)
-        links.append(Link(sender, receiver, link.optional("rate", parse_rate, None)))
-    return tuple(links)
+        place = ("links", index)
+        link = _Table(table, place, "this link", _LINK_KEYS)
+        ends = product(link.names("from"), link.names("to"))
+        rate = link.optional("rate", parse_rate, None)
+        for sender, receiver in ends:
+            if len(links) == _MAX_LINKS:
+                raise Mistake(place, f"too many links; the most is {_MAX_LINKS}")
+            links.append(Link(sender, receiver, rate))
+            places.append(place)
+    return links, places
 
 
 def _check_version(text: str) -> None:
@@ -200,7 +228,10 @@ def _between(lowest: int, highest: int) -> Callable[[str], int]:
     def parse(text: str) -> int:
         match = re.fullmatch(r"([0-9]{1,9})(\.0)?", text)
         if match is None or not lowest <= int(match[1]) <= highest:
-            raise ConfigError(f"{quoted(text)} is not a whole number from {lowest} to {highest}")
+            fix = "; a number takes no comma" if "," in text else ""
+            raise ConfigError(
+                f"{quoted(text)} is not a whole number from {lowest} to {highest}{fix}"
+            )
         return int(match[1])
 
     return parse

@@ -14,11 +14,12 @@ _BITS_BY_CASE = re.compile(r"[kKMGT]b(ps|/s)")
 
 
 def parse_rate(text: str) -> int:
-    """Bits per second from `100mbit`, `100 Mbit/s`, `2.5 Gbps` and the like."""
+    """Bits per second from `100mbit`, `100 Mbit/s`, `2.5 Gbps`, `1G` and the like."""
+    _refuse_comma(text)
     match = _RATE.fullmatch(text.strip())
     if match is not None:
         number, prefix, unit = match.groups()
-        if _BITS.fullmatch(unit) or _BITS_BY_CASE.fullmatch(prefix + unit):
+        if _BITS.fullmatch(unit) or _BITS_BY_CASE.fullmatch(prefix + unit) or (prefix and not unit):
             rate = int(Decimal(number) * _PREFIXES[prefix.lower()])
             if rate == 0:
                 raise ConfigError(f"the rate {quoted(text)} is zero; leave it out if it is unknown")
@@ -32,6 +33,19 @@ def parse_rate(text: str) -> int:
     raise ConfigError(
         f'{quoted(text)} is not a rate; write a number and a unit, as in "100mbit" or "2.5gbit"'
     )
+
+
+def _refuse_comma(number: str) -> None:
+    """1,000 is a thousand in some countries and one in others."""
+    if not re.search(r"[0-9],[0-9]", number):
+        return
+    readings = []
+    if re.match(r"\s*[1-9][0-9]{0,2}(,[0-9]{3})+(?![0-9,])", number):
+        readings.append(quoted(number.replace(",", "")))
+    if number.count(",") == 1 and "." not in number:
+        readings.append(quoted(number.replace(",", ".")))
+    fix = f"write {' or '.join(readings)}" if readings else "only a decimal point may part digits"
+    raise ConfigError(f"{quoted(number)} has a comma, which countries read differently; {fix}")
 
 
 def spell_rate(rate: int) -> str:

@@ -59,6 +59,19 @@ def test_a_full_disk_leaves_no_file(path, monkeypatch):
     assert not list(path.parent.iterdir())
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("dash", ["\u2013", "\u2014", "\u00ad", " -- "])
+def test_hyphens_that_became_dashes(path, dash, encoding):
+    path.write_bytes(LINE.replace("-", dash).encode(encoding))
+    assert load_key(path) == KEY
+
+
+def test_a_key_with_dashes_in_place_of_its_file_is_not_shown():
+    with pytest.raises(ConfigError, match="not the key itself") as caught:
+        load_key(LINE.strip().replace("-", "\u2013"))
+    assert KEY.hex() not in str(caught.value)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
 @pytest.mark.parametrize(
     "text",

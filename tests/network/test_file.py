@@ -72,7 +72,14 @@ def test_however_it_was_saved(tmp_path, encoding, newline):
         ('"relay"', "\u201crelay\u201d"),
         ('to = "r1"', 'to = "r1 "'),
         ("100mbit", "100 Mbit/s"),
+        ("100mbit", "100M"),
+        ("100mbit", "0.1 G"),
         ("alice.lan", "Alice.LAN"),
+        ("alice.lan:7000", "alice.lan"),
+        ("192.0.2.1:7000", "192.0.2.1"),
+        ("bob.lan:7001", "bob.lan"),
+        ('to = "r1"', 'to = ["r1"]'),
+        ("secret-channel", "secret\u2013channel"),
         ("mtu = 1400", 'version = 1\nMTU = "1400"'),
     ],
 )
@@ -86,6 +93,21 @@ def test_however_it_was_typed(old, new):
 def test_rates(text):
     assert parse_rate(text) == 2_500_000
 
+
+@pytest.mark.parametrize("both", ['["r1", "r2"]', '[\n  "r1",\n  " r2",\n]', '"r1, r2"'])
+def test_a_list_of_names_is_a_link_for_each(both):
+    short = edited('to = "r1"', f"to = {both}").replace('from = "r1"', f"from = {both}") + R2
+    full = CLEAN + R2 + link("alice", "r2") + 'rate = "100mbit"\n' + link("r2", "bob")
+    assert parse_network(short).fingerprint == parse_network(full).fingerprint
+
+
+def test_a_dash_in_a_host_name_is_a_hyphen():
+    network = parse_network(edited("alice.lan", "alice\u2013pc.lan"))
+    assert network.nodes["alice"].address.host == "alice-pc.lan"
+
+
+FANNED = edited('to = "r1"', 'to = ["r1", "r2"]') + R2
+MANY = str(["r1"] * 1000)
 
 MISTAKES = [
     (edited("mtu", "version = 2\nnew = 1\nmtu"), 2, "version 1, not '2'; upgrade"),
@@ -105,7 +127,16 @@ MISTAKES = [
     (edited("nodes.r1", "nodes.alice"), 6, "its own name"),
     (edited("nodes.r1", "nodes.r1.lan"), 6, "a dot needs quotes"),
     (edited("nodes.r1", 'nodes."\\u001b[2J"'), 6, "'\\x1b[2J' cannot name a node"),
-    (edited("192.0.2.1:7000", "192.0.2.1"), 8, "no port"),
+    (edited("192.0.2.1:7000", "alice.lan"), 8, "alice.lan:7000, is also the address"),
+    (edited("192.0.2.1:7000", "2001:db8::1:7000"), 8, "[2001:db8::1]:7000"),
+    (edited("1400", "1,400"), 2, "takes no comma"),
+    (edited("1400", '"1,400"'), 2, "9216; a number takes no comma"),
+    (edited('to = "r1"', "to = []"), 15, "an empty list"),
+    (edited('to = "r1"', 'to = [["r1"]]'), 15, "to must be one text"),
+    (edited('to = "r1"', 'to = ["r1", "r1"]'), 13, "a second link from alice"),
+    (FANNED + link("r2", "bobb"), 25, "named 'bobb'"),
+    (FANNED + link("r1", "r2") + link("r2", "r1"), 26, "form a cycle"),
+    (f"{CLEAN}[[links]]\nfrom = {MANY}\nto = {MANY}", 20, "too many links"),
     (edited("192.0.2.1", "0.0.0.0"), 8, "--bind"),
     (edited("192.0.2.1", "ALICE.lan"), 8, "also the address of alice"),
     (edited("7001", "7000"), 12, "also the address of bob"),
@@ -114,7 +145,10 @@ MISTAKES = [
     (edited('"relay"', '"relay"\nside = "a:1"'), 8, "only a sink"),
     (edited('to = "bob"', 'to = "Bob"'), 19, "did you mean 'bob'"),
     (edited('"100mbit"', "100"), 16, "a number and a unit"),
-    (edited("100mbit", "1,5gbit"), 16, "a number and a unit"),
+    (edited("100mbit", "1,5 Gbit/s"), 16, "read differently; write '1.5 Gbit/s'"),
+    (edited("100mbit", "1,000 Mbit/s"), 16, "write '1000 Mbit/s' or '1.000 Mbit/s'"),
+    (edited("100mbit", "1.000,5 Mbit/s"), 16, "has a comma"),
+    (edited("100mbit", "100MB"), 16, "'100MB' may count bytes"),
     (edited("100mbit", "100 MB/s"), 16, '"800mbit" if bytes'),
     (edited("100mbit", "100mbps"), 16, "may count bytes"),
     (edited("100mbit", "0mbit"), 16, "is zero"),
