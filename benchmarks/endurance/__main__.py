@@ -8,39 +8,33 @@ from typing import Any, NamedTuple
 import click
 
 from benchmarks.endurance import flood, inputs
-from benchmarks.endurance.rows import MEMORY_MB, Cells, Settings
+from benchmarks.endurance.rows import MEMORY, Cells, Settings
 from benchmarks.harness.command import COUNT, POSITIVE, benchmark, conclude, model_option
 from benchmarks.harness.processes import NoResult
 from benchmarks.harness.report import Report, Table
 from rrnc_net.network.model import Model
 
-FLOODS = Table(
-    "floods", ["flood", "arrived", "peak memory, MB", "log lines/s", "the stream", "at most"]
-)
-INPUTS = Table("inputs", ["input", "result", "peak memory, MB", "at most"])
+FLOODS = Table("floods", ["flood", "arrived", "dropped", MEMORY, "log lines/s", "stream, MB/s"])
+INPUTS = Table("inputs", ["input", "result", MEMORY])
 
 
 class Row(NamedTuple):
     table: Table
     label: str
-    limit: str
     measure: Callable[[Settings], Cells]
 
 
 ROWS = {
     **{
         f"{kind}-{victim}": Row(
-            FLOODS,
-            f"{what} at a {victim}",
-            f"{MEMORY_MB} MB, {flood.LOG_LINES_A_SECOND} lines/s",
-            partial(flood.measure, kind, victim),
+            FLOODS, f"{what} at a {victim}", partial(flood.measure, kind, victim)
         )
         for kind, what in (("junk", "junk"), ("invented", "invented groups"))
         for victim in ("relay", "sink")
     },
-    "small-files": Row(INPUTS, "small files", f"{inputs.FILES_SECONDS} s", inputs.small_files),
-    "long-stream": Row(INPUTS, "a long stream", f"{MEMORY_MB} MB", inputs.long_stream),
-    "trickle": Row(INPUTS, "a trickle", f"{inputs.TRICKLE_MS} ms", inputs.trickle),
+    "small-files": Row(INPUTS, "small files", inputs.small_files),
+    "long-stream": Row(INPUTS, "a long stream", inputs.long_stream),
+    "trickle": Row(INPUTS, "a trickle", inputs.trickle),
 }
 
 
@@ -58,16 +52,17 @@ ROWS = {
 @click.option("--drips", type=COUNT, default=20, help="Writes in the trickle.")
 def main(rows: list[str], models: list[Model], root: Path | None, **options: Any) -> None:
     """Measure memory, logs and time under floods and extreme input, on loopback."""
-    report = Report("endurance", [FLOODS, INPUTS], list(ROWS), "one run each", root)
+    settings = f"one run each; floods of {options['datagrams']:,} datagrams"
+    report = Report("endurance", [FLOODS, INPUTS], list(ROWS), settings, root)
     for name in rows:
-        table, label, limit, measure = ROWS[name]
+        table, label, measure = ROWS[name]
         for model in models:
             try:
                 cells = measure(Settings(model, **options))
             except NoResult as error:
                 blanks = dict.fromkeys(table.columns[2:], "")
                 cells = {**blanks, table.columns[1]: report.failure(error)}
-            report.add(table, name, f"{label}, {model}", {**cells, "at most": limit})
+            report.add(table, name, f"{label}, {model}", cells)
     conclude(report)
 
 

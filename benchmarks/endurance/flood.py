@@ -9,18 +9,15 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from benchmarks.endurance.rows import MEMORY_MB, Cells, Settings, peaks
+from benchmarks.endurance.rows import MEMORY, Cells, Settings, peaks
 from benchmarks.harness.data import MB
 from benchmarks.harness.processes import NoResult, Workspace
-from benchmarks.harness.report import Cell
 from benchmarks.harness.rig import Rig, on_loopback
 from benchmarks.harness.stream import Stream, endless
 from rrnc_net.daemon.udp.drops import Drop
 from rrnc_net.network.model import Network
 from rrnc_net.network.shapes import from_links
 from rrnc_net.protocol import wire
-
-LOG_LINES_A_SECOND = 5
 
 _BAD = "bad"
 _BURST = 128
@@ -54,13 +51,13 @@ def measure(kind: str, victim: str, settings: Settings) -> Cells:
     seconds = ended - began
     counts.pop(f"dropped {Drop.RECEIVE_BUFFER_FULL}", None)  # those did not arrive
     drops = {name: count for name, count in counts.items() if name.startswith("dropped")}
-    fate = f", {max(drops.values()):,.0f} {max(drops, key=drops.__getitem__)}" if drops else ""
-    line_rate = lines / max(1.0, seconds)
+    reason = max(drops, key=drops.__getitem__, default="")
     return {
-        "arrived": f"{arrived:,.0f} of {settings.datagrams:,} in {seconds:.0f} s{fate}",
-        "peak memory, MB": peaks(rig, MEMORY_MB),
-        "log lines/s": Cell(f"{line_rate:.1f}", met=line_rate <= LOG_LINES_A_SECOND),
-        "the stream": f"exact, at {stream.rate(began, ended) / MB:.1f} MB/s",
+        "arrived": f"{arrived:,.0f} in {seconds:.0f} s",
+        "dropped": f"{drops[reason]:,.0f}{reason.removeprefix('dropped')}" if reason else "",
+        MEMORY: peaks(rig),
+        "log lines/s": f"{lines / max(1.0, seconds):.1f}",
+        "stream, MB/s": f"{stream.rate(began, ended) / MB:.1f}",
     }
 
 

@@ -7,16 +7,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from benchmarks.endurance.rows import MEMORY_MB, Cells, Settings, peaks
+from benchmarks.endurance.rows import MEMORY, Cells, Settings, peaks
 from benchmarks.harness.data import MB, blocks
 from benchmarks.harness.processes import START_SECONDS, NoResult, Workspace
-from benchmarks.harness.report import Cell
 from benchmarks.harness.rig import Rig, on_loopback
 from benchmarks.harness.stream import Stream
 from rrnc_net.network.shapes import layered
-
-FILES_SECONDS = 10
-TRICKLE_MS = 200
 
 _FOLDERS = 20
 _LARGEST_FILE_BYTES = 8192
@@ -50,8 +46,8 @@ def small_files(settings: Settings) -> Cells:
         copies = (path for path in (inbox / "tree").rglob("*") if path.is_file())
         if {str(path.relative_to(inbox)): path.read_bytes() for path in copies} != files:
             raise NoResult("WRONG BYTES, or files missing")
-    result = Cell(f"{len(files):,} in {wall:.1f} s, exact", met=wall < FILES_SECONDS)
-    return {"result": result, "peak memory, MB": peaks(rig, MEMORY_MB)}
+    result = f"{len(files):,} in {wall:.1f} s"
+    return {"result": result, MEMORY: peaks(rig)}
 
 
 def long_stream(settings: Settings) -> Cells:
@@ -67,11 +63,8 @@ def long_stream(settings: Settings) -> Cells:
         early = {name: daemon.peak_bytes for name, daemon in rig.daemons.items()}
         wall = stream.finish(max(0.0, deadline - time.monotonic()))
     growth = max(daemon.peak_bytes - early[name] for name, daemon in rig.daemons.items()) / MB
-    result = (
-        f"{size * MB / 2**30:.2f} GiB at {size / wall:.0f} MB/s, exact;"
-        f" no peak grew over {growth:.0f} MB after the first quarter"
-    )
-    return {"result": result, "peak memory, MB": peaks(rig, MEMORY_MB)}
+    result = f"{size * MB / 2**30:.2f} GiB at {size / wall:.0f} MB/s; growth {growth:.0f} MB"
+    return {"result": result, MEMORY: peaks(rig)}
 
 
 def trickle(settings: Settings) -> Cells:
@@ -84,5 +77,4 @@ def trickle(settings: Settings) -> Cells:
     text = (
         f"{len(delays)} writes: median {statistics.median(delays):.0f}, most {max(delays):.0f} ms"
     )
-    result = Cell(text, met=max(delays) <= TRICKLE_MS)
-    return {"result": result, "peak memory, MB": peaks(rig, MEMORY_MB)}
+    return {"result": text, MEMORY: peaks(rig)}

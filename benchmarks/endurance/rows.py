@@ -8,7 +8,7 @@ from benchmarks.harness.report import Cell
 from benchmarks.harness.rig import Rig
 from rrnc_net.network.model import Model
 
-MEMORY_MB = 200
+MEMORY = "peak MB"
 
 Cells = Mapping[str, Cell | str]
 
@@ -24,7 +24,7 @@ class Settings:
     drips: int
 
 
-def peaks(rig: Rig, limit: float) -> Cell:
-    found = {name: daemon.peak_bytes / MB for name, daemon in rig.daemons.items()}
-    text = ", ".join(f"{name} {peak:.0f}" for name, peak in found.items())
-    return Cell(text, met=max(found.values()) <= limit)
+def peaks(rig: Rig) -> str:
+    """Each daemon's, in the order that the data passes them."""
+    daemons = (rig.daemons.get(name) for name in ("source", "r1", "relay", "sink"))
+    return "/".join(f"{daemon.peak_bytes / MB:.0f}" for daemon in daemons if daemon)

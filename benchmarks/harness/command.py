@@ -69,7 +69,7 @@ def model_option(*default: Model) -> Decorator:
 
 
 def conclude(report: Report) -> NoReturn:
-    """Exit with 1 if a run of ours failed. A missed target is a result like any other."""
+    """Exit with 1 if a run of ours failed."""
     report.draw()
     sys.exit(report.failed)
 

@@ -10,6 +10,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import click
+
 from benchmarks.harness.processes import Missing, NoResult
 from rrnc_net import field
 
@@ -19,10 +21,9 @@ PAGE = "docs/performance.md"
 class Cell(NamedTuple):
     text: str
     value: float | None = None  # for the plot
-    met: bool | None = None  # None where there is no target
 
     def __str__(self) -> str:
-        return f"{self.text} **missed**" if self.met is False else self.text
+        return self.text
 
 
 class Table(NamedTuple):
@@ -61,9 +62,11 @@ class Report:
     ) -> None:
         self._name, self._tables, self._rows = name, tables, rows
         self._root, self._plot = root, plot
-        self._setting = f"{hardware()}; {settings}"
+        self._conditions = {"machine": hardware(), "settings": settings}
         self.failed = False
-        print(self._setting, flush=True)
+        if root is not None:
+            self._refuse_to_mix()
+        print("; ".join(self._conditions.values()), flush=True)
 
     def add(self, table: Table, row: str, label: str, cells: Mapping[str, Cell | str]) -> None:
         """Set these columns of the line `label`, which the row named `row` measures."""
@@ -72,13 +75,23 @@ class Report:
         print(f"[{row}] {label} | {' | '.join(shown)}", flush=True)
         if self._root is None:
             return
-        stored = self._load()
-        entry = stored.setdefault(table.name, {}).setdefault(label, {"row": row, "cells": {}})
-        stamp = {"date": datetime.date.today().isoformat(), "setting": self._setting}
-        entry["cells"] |= {name: cell._asdict() | stamp for name, cell in line.items()}
+        tables = self._load().get("tables", {})
+        entry = tables.setdefault(table.name, {}).setdefault(label, {"row": row, "cells": {}})
+        entry["cells"] |= {name: cell._asdict() for name, cell in line.items()}
+        stored = self._conditions | {"date": datetime.date.today().isoformat(), "tables": tables}
         self._store.parent.mkdir(parents=True, exist_ok=True)
         self._store.write_text(json.dumps(stored, indent=1) + "\n")
-        self._write_page(table)
+        self.write_page()
+
+    def write_page(self) -> None:
+        assert self._root
+        page = self._root / PAGE
+        page.parent.mkdir(parents=True, exist_ok=True)
+        text = page.read_text() if page.exists() else ""
+        text = _with_block(text, "conditions", _conditions(self._store.parent))
+        for table in self._tables:
+            text = _with_block(text, f"{self._name}: {table.name}", self._markdown(table))
+        page.write_text(text)
 
     def failure(self, error: NoResult | Missing) -> Cell:
         """The cell for a run that gave no figure. Only a failure of ours should come here."""
@@ -103,19 +116,23 @@ class Report:
     def _load(self) -> dict[str, Any]:
         return json.loads(self._store.read_text()) if self._store.exists() else {}
 
-    def _entries(self, table: Table) -> dict[str, Any]:
-        stored = self._load().get(table.name, {})
+    def _refuse_to_mix(self) -> None:
+        """Figures in one table must be comparable."""
+        stored = self._load()
+        for key, ours in self._conditions.items():
+            if stored.get(key, ours) != ours:
+                raise click.ClickException(
+                    f"{self._store} was measured with {stored[key]!r}, and this run has {ours!r};"
+                    " match that, or remove the file to start anew"
+                )
+
+    def _lines(self, table: Table) -> Lines:
+        stored = self._load().get("tables", {}).get(table.name, {})
         return {
-            label: entry["cells"]
+            label: {name: Cell(**cell) for name, cell in entry["cells"].items()}
             for row in self._rows
             for label, entry in stored.items()
             if entry["row"] == row
-        }
-
-    def _lines(self, table: Table) -> Lines:
-        return {
-            label: {name: Cell(*map(cell.get, Cell._fields)) for name, cell in cells.items()}
-            for label, cells in self._entries(table).items()
         }
 
     def _markdown(self, table: Table) -> str:
@@ -123,21 +140,25 @@ class Report:
         for label, line in self._lines(table).items():
             grid.append([label, *(str(line.get(name, "")) for name in table.columns[1:])])
         text = ["| " + " | ".join(t.replace("|", "\\|") for t in texts) + " |" for texts in grid]
-        dates: dict[str, set[str]] = {}
-        for cells in self._entries(table).values():
-            for cell in cells.values():
-                dates.setdefault(cell["setting"], set()).add(cell["date"])
-        for setting, days in dates.items():
-            text += ["", f"Measured {', '.join(sorted(days))} on {setting}."]
         return "\n".join(text)
 
-    def _write_page(self, table: Table) -> None:
-        assert self._root
-        page = self._root / PAGE
-        page.parent.mkdir(parents=True, exist_ok=True)
-        text = page.read_text() if page.exists() else ""
-        begin, end = (f"<!-- {word} {self._name}: {table.name} -->" for word in ("begin", "end"))
-        if begin not in text or end not in text:
-            text += f"\n{begin}\n{end}\n"
-        head, tail = text.partition(begin)[0], text.rpartition(end)[2]
-        page.write_text(f"{head}{begin}\n{self._markdown(table)}\n{end}{tail}")
+
+def _conditions(folder: Path) -> str:
+    """Each machine once, with the last day of measuring and the settings of each benchmark."""
+    machines: dict[str, dict[str, Any]] = {}
+    for path in sorted(folder.glob("*.json")):
+        stored = json.loads(path.read_text())
+        machines.setdefault(stored["machine"], {})[path.stem] = stored
+    paragraphs = []
+    for machine, results in machines.items():
+        date = max(stored["date"] for stored in results.values())
+        settings = (f"- {name}: {stored['settings']}" for name, stored in results.items())
+        paragraphs += [f"Measured {date} on {machine}.", "\n".join(settings)]
+    return "\n\n".join(paragraphs)
+
+
+def _with_block(text: str, name: str, content: str) -> str:
+    begin, end = (f"<!-- {word} {name} -->" for word in ("begin", "end"))
+    if begin not in text or end not in text:
+        text += f"\n{begin}\n{end}\n"
+    return f"{text.partition(begin)[0]}{begin}\n{content}\n{end}{text.rpartition(end)[2]}"

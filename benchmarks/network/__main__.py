@@ -16,8 +16,8 @@ from benchmarks.network.testbed import Run
 from rrnc_net.network.model import Model
 from tests.support import netns
 
-GOODPUT = Table("goodput", ["network", "bound, Mbit/s", "at least", *Model, *PEERS])
-BEHAVIOUR = Table("behaviour", ["situation", "target", *Model])
+GOODPUT = Table("goodput", ["network", "bound, Mbit/s", *Model, *PEERS])
+BEHAVIOUR = Table("behaviour", ["situation", *Model])
 ROWS = [*CASES, *CHECKS]
 
 
@@ -55,8 +55,7 @@ def _run_ours(report: Report, row: str, run: Run) -> None:
     if case:
         report.add(GOODPUT, row, case.label, {**_terms(case), run.model: cell})
     else:
-        label, target, _ = CHECKS[row]
-        report.add(BEHAVIOUR, row, label, {"target": target, run.model: cell})
+        report.add(BEHAVIOUR, row, CHECKS[row].label, {run.model: cell})
 
 
 def _run_peers(report: Report, row: str, run: Run) -> None:
@@ -70,7 +69,7 @@ def _run_peers(report: Report, row: str, run: Run) -> None:
 
 
 def _terms(case: Case) -> dict[str, str]:
-    return {"bound, Mbit/s": f"{case.bound:g}", "at least": case.targets}
+    return {"bound, Mbit/s": f"{case.bound:g}"}
 
 
 if __name__ == "__main__":

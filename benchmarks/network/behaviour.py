@@ -18,15 +18,11 @@ from benchmarks.network.testbed import MBIT, Layout, Run, testbed
 
 _RATE = 50 * MBIT
 _LAN = Layout("undeclared")
-_FAIR_SHARE = 0.25
 _FOLLOWED_SHARE = 0.7  # of the new bound
-_FOLLOW_SECONDS = 3
-_IDLE_DATAGRAMS, _IDLE_CPU = 1.0, 0.01  # a second, for each node
 
 
 class Check(NamedTuple):
     label: str
-    target: str
     measure: Callable[[Run], Cell]
 
 
@@ -39,7 +35,7 @@ def _share(control: str, run: Run) -> Cell:
         theirs = flow.finish(run.timeout) * 8 / _RATE
         ours = stream.rate(flow.client.began, time.monotonic()) * 8 / _RATE
         stream.end()
-    return Cell(f"rrnc {ours:.0%}, TCP {theirs:.0%}", met=min(ours, theirs) >= _FAIR_SHARE)
+    return Cell(f"rrnc {ours:.0%}, TCP {theirs:.0%}")
 
 
 def _follow(stream: Stream, run: Run, *changes: tuple[Callable[[], object], float]) -> Cell:
@@ -52,7 +48,7 @@ def _follow(stream: Stream, run: Run, *changes: tuple[Callable[[], object], floa
         phases.append((time.monotonic(), bound))
         time.sleep(phase)
     stream.end()
-    texts, met = [], True
+    texts = []
     for start, bound in phases:
         end, wanted = start + phase, _FOLLOWED_SHARE * bound / 8
         good = (
@@ -61,7 +57,6 @@ def _follow(stream: Stream, run: Run, *changes: tuple[Callable[[], object], floa
             if min(stream.rate(moment, moment + window), stream.rate(moment, end)) >= wanted
         )
         lag = next(good, None)
-        met &= lag is not None and bool(lag <= _FOLLOW_SECONDS)
         settled = stream.rate(end - 2 * window, end) * 8 / bound
         took = f"over {phase - window:.1f}" if lag is None else f"{lag:.1f}"
         texts.append(f"{took} s (to {settled:.0%})")
@@ -69,7 +64,7 @@ def _follow(stream: Stream, run: Run, *changes: tuple[Callable[[], object], floa
             moments = np.arange(start, end, window / 2)
             rates = (f"{stream.rate(t, t + window / 2) * 8 / MBIT:.0f}" for t in moments)
             print(f"    Mbit/s each {window / 2:g} s, of {bound / MBIT:g}:", *rates)
-    return Cell(", ".join(texts), met=met)
+    return Cell(", ".join(texts))
 
 
 def _rate_drop(layout: Layout, run: Run) -> Cell:
@@ -94,7 +89,7 @@ def _small_file(run: Run) -> Cell:
         rig.start_sinks()
         paths = [rig.space.folder / f"small{n}" for n in range(max(1, int(run.seconds / 2)))]
         wall = statistics.median(rig.send(make_sample(p, 1000), run.timeout).wall for p in paths)
-    return Cell(f"{wall:.2f} s", met=wall < 1)
+    return Cell(f"{wall:.2f} s")
 
 
 def _idle(run: Run) -> Cell:
@@ -114,7 +109,7 @@ def _idle(run: Run) -> Cell:
         time.sleep(span)
         datagrams, cpu = (_usage(*rig.daemons.values()) - before).max(axis=0) / span
     text = f"{datagrams:.1f} datagrams/s, {cpu:.1%} of a core"
-    return Cell(text, met=bool(datagrams <= _IDLE_DATAGRAMS and cpu <= _IDLE_CPU))
+    return Cell(text)
 
 
 def _usage(*daemons: Process) -> np.ndarray:
@@ -127,22 +122,16 @@ def _usage(*daemons: Process) -> np.ndarray:
     return np.array(rows)
 
 
-_EACH = f"{_FAIR_SHARE:.0%} each"
-_WITHIN = f"{_FOLLOW_SECONDS} s each"
 _DROP = "a link drops to a quarter, and comes back"
 
 CHECKS = {
-    "share-cubic": Check("a bottleneck shared with TCP (CUBIC)", _EACH, partial(_share, "cubic")),
-    "share-bbr": Check("a bottleneck shared with TCP (BBR)", _EACH, partial(_share, "bbr")),
-    "rate-drop": Check(_DROP, _WITHIN, partial(_rate_drop, Layout("long-haul"))),
+    "share-cubic": Check("a bottleneck shared with TCP (CUBIC)", partial(_share, "cubic")),
+    "share-bbr": Check("a bottleneck shared with TCP (BBR)", partial(_share, "bbr")),
+    "rate-drop": Check(_DROP, partial(_rate_drop, Layout("long-haul"))),
     "rate-drop-undeclared": Check(
-        f"{_DROP}; no rate declared", _WITHIN, partial(_rate_drop, Layout("undeclared", _RATE))
+        f"{_DROP}; no rate declared", partial(_rate_drop, Layout("undeclared", _RATE))
     ),
-    "attack-on-off": Check("one of 3 relays starts to pollute, and stops", _WITHIN, _attack),
-    "small-file": Check("a 1 kB file, start-up included", "1 s", _small_file),
-    "idle": Check(
-        "the busiest node of an idle network",
-        f"{_IDLE_DATAGRAMS:g} datagram/s, {_IDLE_CPU:.0%} of a core",
-        _idle,
-    ),
+    "attack-on-off": Check("one of 3 relays starts to pollute, and stops", _attack),
+    "small-file": Check("a 1 kB file, start-up included", _small_file),
+    "idle": Check("the busiest node of an idle network", _idle),
 }

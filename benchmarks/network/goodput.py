@@ -6,7 +6,6 @@ from typing import NamedTuple
 from benchmarks.harness.data import make_sample
 from benchmarks.harness.report import Cell
 from benchmarks.network.testbed import MBIT, Layout, Run, testbed
-from rrnc_net.network.model import Model
 
 _EXPECTED_SHARE = 0.85  # sizes the file
 
@@ -15,23 +14,14 @@ class Case(NamedTuple):
     label: str
     layout: Layout
     bound: float  # Mbit/s
-    target: float = 0.75
-    shared_secret_target: float | None = None
     attacks: Mapping[str, str] = {}
     dead: tuple[str, ...] = ()
     with_peers: bool = False
 
-    @property
-    def targets(self) -> str:
-        other = self.shared_secret_target
-        return f"{self.target:.0%}" + (f" (shared-secret: {other:.0%})" if other else "")
-
-    def cell(self, bytes_per_second: float, model: Model | None = None) -> Cell:
-        """A peer has no model, and no target."""
+    def cell(self, bytes_per_second: float) -> Cell:
         rate = bytes_per_second * 8 / MBIT
         share = rate / self.bound
-        target = (model is Model.SHARED_SECRET and self.shared_secret_target) or self.target
-        return Cell(f"{rate:.1f} ({share:.0%})", share, share >= target if model else None)
+        return Cell(f"{rate:.1f} ({share:.0%})", share)
 
 
 def _chain(percent: int) -> Case:
@@ -42,7 +32,7 @@ def _chain(percent: int) -> Case:
 def _mesh(mbit: int, attack: str) -> Case:
     label = f"3 x 3 mesh of {mbit} Mbit/s links, one relay {attack}s"
     layout = Layout("mesh", declared_rate=int(mbit * MBIT))
-    return Case(label, layout, 2 * mbit, 0.7, 0.6, {"r1": attack})
+    return Case(label, layout, 2 * mbit, {"r1": attack})
 
 
 _PARALLEL = Layout("parallel")
@@ -68,14 +58,13 @@ CASES = {
     "mesh-slow-pollute": _mesh(20, "pollute"),
     "mesh-slow-flood": _mesh(20, "flood"),
     "unequal": Case("3 paths of 80, 40 and 10 Mbit/s", Layout("unequal"), 130),
-    "butterfly": Case("butterfly, to each of two sinks", Layout("butterfly"), 40, 0.8),
+    "butterfly": Case("butterfly, to each of two sinks", Layout("butterfly"), 40),
     "undeclared": Case(
         "2 hops, 5% loss on each, no rate declared",
         Layout("undeclared", rate=50 * MBIT, loss=0.05),
         47.5,
-        0.7,
     ),
-    "long-haul": Case("2 hops, 100 ms round trip", Layout("long-haul", round_trip=0.1), 50, 0.7),
+    "long-haul": Case("2 hops, 100 ms round trip", Layout("long-haul", round_trip=0.1), 50),
 }
 
 
@@ -87,4 +76,4 @@ def measure(case: Case, run: Run) -> Cell:
         timing = rig.send(make_sample(rig.space.folder / "sample", size), run.timeout)
         if case.attacks:
             rig.check_polluted()
-        return case.cell(size / timing.wall, run.model)
+        return case.cell(size / timing.wall)

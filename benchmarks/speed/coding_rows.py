@@ -24,16 +24,11 @@ def _speed(speeds: dict[str, float], name: str) -> Callable[[], float]:
 
 def encode(report: Report, repeats: int) -> None:
     speeds = dict(kernels.measure(repeats, _TURN_SECONDS))
-    has_gfni = field.KERNEL.startswith("gfni")
-    note = "" if has_gfni else " (no target without GFNI)"
-    for operation in kernels.ROW_BYTES:
-        goals = (2.5, 3.5) if has_gfni else (None, None)
-        lines = [(field.KERNEL, Comparison(f"{operation}, best kernel{note}", _ISAL, *goals))]
-        if "avx2" in field.available_kernels():
-            lines.append(("avx2", Comparison(f"{operation}, AVX2 kernel", _ISAL, 1, 1.3)))
-        for kernel, line in lines:
-            ours, theirs = (_speed(speeds, f"{operation}, {name}") for name in (kernel, _ISAL))
-            line.add(report, "encode", ours, theirs)
+    # Both use the same instructions: Debian's ISA-L has no GFNI kernel.
+    if "avx2" in field.available_kernels():
+        for operation in kernels.ROW_BYTES:
+            pair = (_speed(speeds, f"{operation}, {name}") for name in ("avx2", f"{_ISAL} AVX2"))
+            Comparison(f"{operation}, both with AVX2", _ISAL).add(report, "encode", *pair)
     for name in dict.fromkeys([*(key.partition(", ")[2] for key in speeds), _ISAL]):
         found = {c: speeds.get(c.replace("MB/s", name)) for c in KERNELS.columns[1:]}
         blank = "" if any(found.values()) else "missing"
@@ -45,9 +40,9 @@ def decode(report: Report, repeats: int) -> None:
     speeds = dict(kernels.medians(decoding.steps(), repeats, 3 * _TURN_SECONDS))
     rival = "raptorq, a quarter lost"
     lines = {
-        "clean": Comparison("decode, verify and decrypt a clean generation", rival, 3, 5),
+        "clean": Comparison("decode, verify and decrypt a clean generation", rival),
         "dirty": Comparison(
-            f"decode with every packet dirty, z = {decoding.DIRTY_RANK}", rival, 1, 2
+            f"decode with every packet polluted, junk of rank {decoding.DIRTY_RANK}", rival
         ),
     }
     for name, line in lines.items():

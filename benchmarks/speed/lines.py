@@ -6,18 +6,16 @@ from typing import NamedTuple
 from benchmarks.harness.processes import Missing, NoResult
 from benchmarks.harness.report import Cell, Report, Table, absent
 
-TARGETS = Table("targets", ["measure", "rrnc", "against", "result", "at least", "aim"])
+COMPARISONS = Table("comparisons", ["measure", "rrnc", "against", "result"])
 KERNELS = Table("kernels", ["kernel", "encode, MB/s", "recode, MB/s", "CPU limit, MB/s"])
 SWEEP = Table("sweep", ["setting", "MB/s", "against the default"])
-FOOTPRINT = Table("footprint", ["measure", "source", "relay", "sink", "other", "at most", "aim"])
-TABLES = [TARGETS, KERNELS, SWEEP, FOOTPRINT]
+FOOTPRINT = Table("footprint", ["measure", "source", "relay", "sink", "other"])
+TABLES = [COMPARISONS, KERNELS, SWEEP, FOOTPRINT]
 
 
 class Comparison(NamedTuple):
     label: str
     rival: str
-    target: float | None
-    aim: float | None = None
     as_share: bool = False
 
     def add(
@@ -36,9 +34,5 @@ class Comparison(NamedTuple):
         result = Cell("")
         if mine.value and other.value:
             ratio = mine.value / other.value
-            result = Cell(spell.format(ratio), ratio, ratio >= self.target if self.target else None)
-        spell = spell.replace(".2f", "g")
-        goals = {"at least": self.target, "aim": self.aim}
-        terms = {name: spell.format(goal) if goal else "" for name, goal in goals.items()}
-        cells = {"rrnc": mine, "against": other, "result": result}
-        report.add(TARGETS, row, self.label, {**cells, **terms})
+            result = Cell(spell.format(ratio), ratio)
+        report.add(COMPARISONS, row, self.label, {"rrnc": mine, "against": other, "result": result})

@@ -9,8 +9,8 @@ from benchmarks.harness.report import Cell, Lines
 
 def draw(tables: Mapping[str, Lines], path: Path) -> None:
     pairs = {
-        label.partition(" (")[0]: [_bar(line["rrnc"], "rrnc"), _bar(line["against"])]
-        for label, line in tables["targets"].items()
+        label: [_bar(line["rrnc"], "rrnc"), _bar(line["against"])]
+        for label, line in tables["comparisons"].items()
     }
     coding = {label: pair for label, pair in pairs.items() if "code" in label}
     panels = {

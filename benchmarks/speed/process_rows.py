@@ -15,9 +15,6 @@ from rrnc_net.network.model import Model
 _ROLES = ("source", "relay", "sink")
 _GENERATION_SIZES = (16, 32, 64, 128, 256)
 _JUMBO_MTU = 9000
-_START_SECONDS, _START_AIM = 0.6, 0.35
-_MEMORY_MB, _MEMORY_AIM = 150, 80
-_FLAT = 1.15  # the growth that ten times the bytes may bring
 
 
 class Sizes(NamedTuple):
@@ -40,19 +37,19 @@ def rows(sizes: Sizes) -> dict[str, Row]:
     jumbo = {f"mtu = {_JUMBO_MTU}": replace(short, mtu=_JUMBO_MTU)}
     memory = [main, Transfer(sizes.huge)]
     return {
-        "relay": _versus(Comparison("file to file through one relay", rival, 8, 15), main, quic),
+        "relay": _versus(Comparison("file to file through one relay", rival), main, quic),
         "no-offload": _versus(
-            Comparison("one relay, GSO and GRO off", rival, 3, 5),
+            Comparison("one relay, GSO and GRO off", rival),
             replace(short, offload=False),
             quic,
         ),
         "pollution": _versus(
-            Comparison("3 parallel relays, one polluting", "all honest", 0.55, 0.66, as_share=True),
+            Comparison("3 parallel relays, one polluting", "all honest", as_share=True),
             replace(three, polluted=True),
             three,
         ),
         "shared-secret": _versus(
-            Comparison("one relay, shared-secret", "secret-channel", 0.75, as_share=True),
+            Comparison("one relay, shared-secret", "secret-channel", as_share=True),
             replace(short, model=Model.SHARED_SECRET),
             short,
         ),
@@ -93,26 +90,23 @@ def _start_up(report: Report, row: str, arena: Arena) -> None:
             seconds = arena.median(StartUp(), figure)
         except NoResult as error:
             return report.failure(error)
-        return Cell(f"{prefix}{seconds:.2f} s", met=None if prefix else seconds <= _START_SECONDS)
+        return Cell(f"{prefix}{seconds:.2f} s")
 
-    goals = {"at most": f"{_START_SECONDS} s", "aim": f"{_START_AIM} s"}
     daemons = {role: timed(role) for role in _ROLES}
     floor = timed("imports", "the needed imports: ")
-    report.add(FOOTPRINT, row, "start-up", {**daemons, "other": floor, **goals})
-    report.add(FOOTPRINT, row, "`rrnc --help`", {"other": timed("help"), **goals})
+    report.add(FOOTPRINT, row, "start-up", {**daemons, "other": floor})
+    report.add(FOOTPRINT, row, "`rrnc --help`", {"other": timed("help")})
 
 
 def _memory(transfers: Sequence[Transfer], report: Report, row: str, arena: Arena) -> None:
     def peak(transfer: Transfer, role: str) -> Cell:
         try:
-            first, this = (max(arena.values(one, role)) for one in (transfers[0], transfer))
+            most = max(arena.values(transfer, role))
         except NoResult as error:
             return report.failure(error)
-        return Cell(f"{this:.0f} MB", met=this <= min(_MEMORY_MB, _FLAT * first))
+        return Cell(f"{most:.0f} MB")
 
-    limits = {"peak memory": "", "peak memory, long file": f", and {_FLAT - 1:.0%} more than above"}
-    for (label, flat), transfer in zip(limits.items(), transfers, strict=True):
+    for label, transfer in zip(("peak memory", "peak memory, long file"), transfers, strict=True):
         cells: dict[str, Cell | str] = {role: peak(transfer, role) for role in _ROLES}
         cells["other"] = f"a file of {transfer.size / MB:,g} MB"
-        cells |= {"at most": f"{_MEMORY_MB} MB{flat}", "aim": f"{_MEMORY_AIM} MB"}
         report.add(FOOTPRINT, row, label, cells)

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 
+import click
 import pytest
 
 from benchmarks.harness.data import make_sample
@@ -17,10 +18,10 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks 
 RUNS = {
     "generated": ("declared --seeds 1 --seconds 2", r"median 0\.[1-9]"),
     "network": ("undeclared --model shared-secret --seconds 0.1 --write", r"secret: [0-9.]+ \("),
-    "speed": ("decode --repeats 1", r"z = 32 \| rrnc: [0-9.,]+ MB/s"),
+    "speed": ("decode --repeats 1", r"rank 32 \| rrnc: [0-9.,]+ MB/s"),
     "endurance": (
         "invented-sink --model secret-channel --datagrams 300",
-        r"[1-9]\d* dropped invented-stage",
+        r"dropped: [1-9]\d* invented-stage",
     ),
 }
 
@@ -54,13 +55,22 @@ def test_later_runs_merge_into_the_page_between_its_markers(tmp_path):
     table = Table("t", ["line", "x", "y"])
     for row, cells in (
         ("second", {"x": "old", "y": "kept"}),
-        ("first", {"y": Cell("3", met=False)}),
+        ("first", {"y": Cell("3")}),
         ("second", {"x": "new"}),
     ):
         Report("demo", [table], ["first", "second"], "", tmp_path).add(table, row, row, cells)
     text = page.read_text()
-    assert "| first |  | 3 **missed** |\n| second | new | kept |\n" in text
-    assert text.startswith("before\n") and text.endswith("after\n") and "stale" not in text
+    assert "| first |  | 3 |\n| second | new | kept |\n" in text
+    assert text.startswith("before\n") and "-->\nafter\n" in text and "stale" not in text
+    assert text.count("Measured") == 1
+
+
+def test_figures_from_another_machine_are_not_mixed_in(tmp_path, monkeypatch):
+    table = Table("t", ["line", "x"])
+    Report("demo", [table], ["row"], "", tmp_path).add(table, "row", "row", {"x": "1"})
+    monkeypatch.setattr("benchmarks.harness.report.hardware", lambda: "an abacus")
+    with pytest.raises(click.ClickException, match="this run has 'an abacus'"):
+        Report("demo", [table], ["row"], "", tmp_path)
 
 
 def test_one_wrong_bit_is_no_result(tmp_path):
