@@ -1,7 +1,10 @@
 """`rrnc simulate`: the paper's experiments, for both references and the production code."""
 
+import importlib.util
 import itertools
 import os
+import shlex
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
@@ -116,6 +119,9 @@ def command(
         _refuse_options_but("false_accepts", "trials", "seed")
         _show_false_accepts(trials or _FALSE_ACCEPT_TRIALS, seed)
         return
+    if importlib.util.find_spec("galois") is None:
+        install = shlex.join([sys.executable, "-m", "pip", "install", "galois"])
+        raise ConfigError(f"simulate needs galois, which a slim install leaves out; run {install}")
 
     from rrnc_net.lab.experiments import report
     from rrnc_net.lab.experiments.schemes import make_scheme

@@ -7,12 +7,16 @@ import shutil
 import sys
 import sysconfig
 import tarfile
+import tomllib
 import zipfile
 
 import pytest
+from packaging.requirements import Requirement
 
 from rrnc_net import __version__
-from tests.deploy.tools import offline_pip, one_worker, quick_compiler, run
+from rrnc_net.network.shapes import layered
+from tests.deploy.tools import ROOT, offline_pip, one_worker, quick_compiler, run
+from tests.support.processes import Cluster
 
 pytestmark = one_worker
 
@@ -95,9 +99,108 @@ def test_git_url(copy_project, install, rrnc, tmp_path):
     check_demo(rrnc, tmp_path, 1_000_000)
 
 
-def test_without_a_compiler_numpy_takes_over(copy_project, install, rrnc, tmp_path):
-    install(copy_project(), CC=tmp_path / "no-such-compiler")
+def shell_block(page, containing):
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    [block] = (block for block in blocks if containing in block)
+    return block
+
+
+_IMPORT_ALL = """
+import importlib, pathlib, rrnc_net
+package = pathlib.Path(rrnc_net.__file__).parent
+for file in package.rglob("*.py"):
+    name = ".".join(file.relative_to(package.parent).with_suffix("").parts)
+    try:
+        importlib.import_module(name.removesuffix(".__init__").removesuffix(".__main__"))
+    except ModuleNotFoundError as error:
+        print(error.name, name)
+"""
+
+
+def test_the_slim_install_without_a_compiler(copy_project, pip_settings, tmp_path):
+    """The least that a small relay host has: NumPy does the coding, and only `simulate` lacks."""
+    venv = tmp_path / "venv"
+    run(sys.executable, "-m", "venv", "--without-pip", venv)
+    python = venv / "bin" / "python"
+    pip = f'pip() {{ "{sys.executable}" -m pip --python "{python}" "$@"; }}\n'
+    settings = pip_settings | {"CC": tmp_path / "no-such-compiler"}
+    run("sh", "-ec", pip + shell_block("README.md", "slim"), cwd=copy_project(), **settings)
+
+    def rrnc(*arguments, check=True):
+        return run(venv / "bin" / "rrnc", *arguments, cwd=tmp_path, check=check)
+
     version = rrnc("--version")
     assert kernel(version) == "numpy"
     assert version.stderr.count("C extension is missing") == 1
     check_demo(rrnc, tmp_path, 100_000)
+    rrnc("plan", ROOT / "configs" / "mesh.toml")
+    rrnc("simulate", "--false-accepts", "--trials", "1")
+    refused = rrnc("simulate", check=False)
+    assert refused.returncode == 2 and f"{python} -m pip install galois" in refused.stderr
+    lacking = run(python, "-I", "-c", _IMPORT_ALL).stdout.splitlines()
+    assert lacking
+    assert all(re.match(r"galois rrnc_net.lab.(reference|experiments)", one) for one in lacking)
+    shutil.rmtree(venv)
+
+
+def dependencies():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    return {one.name: one for one in map(Requirement, project["dependencies"])}
+
+
+def test_the_slim_requirements_are_all_but_galois():
+    lines = (ROOT / "requirements-slim.txt").read_text().splitlines()
+    slim = {Requirement(line) for line in lines if not line.startswith("#")}
+    assert slim == {one for name, one in dependencies().items() if name != "galois"}
+
+
+@pytest.mark.parametrize(
+    ("machine", "kernel_version", "with_galois"),
+    [
+        ("x86_64", "#1 SMP PREEMPT_DYNAMIC Debian 6.1.90-1", True),
+        ("aarch64", "#35-Ubuntu SMP", True),
+        ("arm64", "Darwin Kernel Version 23.5.0", True),
+        ("x86_64", "#1-Alpine SMP PREEMPT_DYNAMIC", False),
+        ("armv7l", "#1 SMP Raspbian", False),
+        ("i686", "#1 SMP Debian", False),
+    ],
+)
+def test_galois_comes_by_default_where_it_has_wheels(machine, kernel_version, with_galois):
+    host = {"platform_machine": machine, "platform_version": kernel_version}
+    assert dependencies()["galois"].marker.evaluate(host) == with_galois
+
+
+def test_the_slim_install_has_wheels_for_alpine(tmp_path):
+    musl = [f"--platform=musllinux_1_{minor}_x86_64" for minor in (1, 2)]
+    resolve = ["install", "--dry-run", "--ignore-installed", "--only-binary=:all:"]
+    slim = ["--target", tmp_path, "--requirement", ROOT / "requirements-slim.txt"]
+    assert "numpy-" in run(sys.executable, "-m", "pip", *resolve, *musl, *slim).stdout
+
+
+@needs_compiler
+def test_the_readme_from_install_to_a_first_transfer(
+    copy_project, wheelhouse, pip_settings, tmp_path
+):
+    """With the system's Python if that will do, since its pip may refuse to install anything."""
+    path = os.pathsep.join([os.defpath, os.path.dirname(sys.executable), os.environ["PATH"]])
+    suits = "import ensurepip, sysconfig, tomllib; print(sysconfig.get_python_version())"
+    system = run("sh", "-c", f"python3 -c '{suits}'", check=False, PATH=path)
+    if system.returncode:
+        path = path.removeprefix(os.defpath + os.pathsep)
+    else:
+        wheelhouse.stock(system.stdout.strip())
+    project = copy_project()
+    init, _, rest = shell_block("README.md", "rrnc init").partition("\n")
+    with Cluster(tmp_path, layered([1])) as cluster:
+        # Ports 7000 to 7003 may be in use here.
+        moves = "; ".join(f"s/:700{n}/:{cluster.free_address().port}/" for n in range(4))
+        script = [
+            "trap 'kill $(jobs -p)' EXIT",
+            shell_block("README.md", "-m venv"),
+            *(init, f"sed -i.old '{moves}' net.toml", rest),
+            "wait $!",
+        ]
+        settings = pip_settings | {"HOME": tmp_path, "PATH": path}
+        run("bash", "-ec", "\n".join(script), cwd=project, **settings)
+    assert (project / "inbox/docs/files.md").read_bytes() == (ROOT / "docs/files.md").read_bytes()
+    shutil.rmtree(tmp_path / ".venvs")
