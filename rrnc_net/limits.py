@@ -78,6 +78,10 @@ HTTP_CLIENT_SECONDS = 5
 HTTP_REQUEST_BYTES = 8 * KIB
 METRICS_PAGE_BYTES = 1 * MIB  # that `rrnc status` reads; 64 neighbours need a fifth of it
 
+# Rehearsals
+SCENARIO_FILE_BYTES = 1 * MIB  # or a trace, of some five hours
+REHEARSAL_SECONDS = 3600
+
 # Malicious relays
 ATTACK_BYTES = 16 * MIB  # of packets held back, or recorded for replay
 ATTACK_GROUPS = 1024  # that a flooder remembers

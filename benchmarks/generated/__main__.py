@@ -17,9 +17,8 @@ from benchmarks.harness.report import Cell, Report, Table
 from rrnc_net.lab.rehearsal import rehearse
 from rrnc_net.network.model import Model
 
-SHARES = Table("shares", ["rates", "at least", *Model])
-TARGETS = {"declared": (0.82, 0.70), "undeclared": (0.68, 0.50)}  # the median and the worst
-SHARED_SECRET_ALLOWANCE = 0.06
+SHARES = Table("shares", ["rates", *Model])
+ROWS = "declared", "undeclared"
 REPORTED_SEEDS = "1000-1199"  # lower ones are for tuning
 
 
@@ -39,7 +38,7 @@ def _seeds(_: object, __: object, text: str) -> list[int]:
     return seeds
 
 
-@benchmark(TARGETS)
+@benchmark(ROWS)
 @model_option(Model.SECRET_CHANNEL)
 @click.option(
     "--seeds",
@@ -71,7 +70,7 @@ def main(
     settings = f"{len(seeds)} seeds from {min(seeds)} to {max(seeds)}"
     settings += f", virtual seconds {seconds // 3} to {seconds}"
     settings += f", polling at most once in {polling:g} ms" if polling else ""
-    report = Report("generated", [SHARES], list(TARGETS), settings, root)
+    report = Report("generated", [SHARES], ROWS, settings, root)
     with multiprocessing.Pool(jobs, _leave_signals_to_the_parent) as pool:
         for row in rows:
             for model in models:
@@ -81,10 +80,7 @@ def main(
                     results.append(result)
                     if each or verbose:
                         print(result.line, flush=True)
-                target = "median {:.2f}, worst {:.2f}".format(*TARGETS[row])
-                target += f" (shared-secret: {SHARED_SECRET_ALLOWANCE} less)"
-                cell = _cell(results, row, model)
-                report.add(SHARES, row, row, {"at least": target, model: cell})
+                report.add(SHARES, row, row, {model: _cell(results)})
     conclude(report)
 
 
@@ -108,11 +104,9 @@ def measure(declared: bool, model: Model, seconds: int, polling: float, seed: in
     return Result(outcome.share, seed, " | ".join([line, *outcome.failures.values()]))
 
 
-def _cell(results: list[Result], row: str, model: Model) -> Cell:
+def _cell(results: list[Result]) -> Cell:
     middle, worst = median(result.share for result in results), min(results)
-    allowance = SHARED_SECRET_ALLOWANCE if model is Model.SHARED_SECRET else 0
-    met = middle + allowance >= TARGETS[row][0] and worst.share + allowance >= TARGETS[row][1]
-    return Cell(f"median {middle:.3f}, worst {worst.share:.3f} (seed {worst.seed})", middle, met)
+    return Cell(f"median {middle:.3f}, worst {worst.share:.3f} (seed {worst.seed})", middle)
 
 
 def _leave_signals_to_the_parent() -> None:

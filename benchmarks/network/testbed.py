@@ -1,7 +1,7 @@
 """A network of configs/ as namespaces: one for each node, and a shaped veth for each link."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -14,6 +14,8 @@ from tests.support.netns import Hosts
 MBIT = 1e6
 
 _PORT, _SIDE_PORT = 7000, 7001
+
+Wire = tuple[str, str, float | None, float, float]  # its ends, rate, loss and one-way delay
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,16 @@ def wired(layout: Layout, network: Network) -> Iterator[tuple[Workspace, Hosts]]
     ]
     sides = [name for name, node in network.nodes.items() if node.side]
     wires += [(network.source, sink, None, 0.0, layout.round_trip / 2) for sink in sides]
-    routers = {(a, b): f"{a}-{b}" for a, b, *_ in wires if layout.routed or layout.round_trip}
+    with joined(network, wires, layout.routed) as wiring:
+        yield wiring
+
+
+@contextmanager
+def joined(
+    network: Network, wires: Sequence[Wire], routed: bool = False
+) -> Iterator[tuple[Workspace, Hosts]]:
+    """A wire with a delay passes through a router of its own; with `routed`, each one does."""
+    routers = {(a, b): f"{a}-{b}" for a, b, *_, delay in wires if routed or delay}
     with Hosts([*network.nodes, *routers.values()]) as hosts, Workspace() as space:
         for a, b, rate, loss, delay in wires:
             router = routers.get((a, b))
@@ -73,12 +84,15 @@ def wired(layout: Layout, network: Network) -> Iterator[tuple[Workspace, Hosts]]
 def testbed(layout: Layout, run: Run) -> Iterator[tuple[Rig, Hosts]]:
     network = layout.network(run.model)
     with wired(layout, network) as (space, hosts):
-        sides = [name for name, node in network.nodes.items() if node.side]
-        network = network.with_addresses(
-            {name: Address(hosts.address(name), _PORT) for name in network.nodes},
-            {name: Address(hosts.address(name), _SIDE_PORT) for name in sides},
-        )
-        yield Rig(space, network, hosts=hosts, verbose=run.verbose), hosts
+        yield Rig(space, on_hosts(network, hosts), hosts=hosts, verbose=run.verbose), hosts
+
+
+def on_hosts(network: Network, hosts: Hosts) -> Network:
+    sides = [name for name, node in network.nodes.items() if node.side]
+    return network.with_addresses(
+        {name: Address(hosts.address(name), _PORT) for name in network.nodes},
+        {name: Address(hosts.address(name), _SIDE_PORT) for name in sides},
+    )
 
 
 def _delay(

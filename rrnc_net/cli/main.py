@@ -16,6 +16,7 @@ _COMMANDS = {
     "init": "Write a commented network file from a few host names.",
     "keygen": "Write a new key for a source and its sink.",
     "plan": "Check a network file; show its cuts, quotas and weak points.",
+    "rehearse": "Run a network file in virtual time; show what it would carry.",
     "relay": "Run a relay.",
     "sink": "Receive files, folders or a stream.",
     "source": "Send files, folders or a stream.",

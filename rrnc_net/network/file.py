@@ -2,8 +2,7 @@
 
 import os
 import re
-import tomllib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from enum import StrEnum
 from functools import partial
 from itertools import product
@@ -23,10 +22,11 @@ from rrnc_net.network.model import (
     Node,
     Role,
 )
-from rrnc_net.network.places import Mistake, Place, line_of
+from rrnc_net.network.places import Mistake, Place
 from rrnc_net.network.rates import parse_rate
 from rrnc_net.network.shapes import FIRST_PORT
-from rrnc_net.network.textfiles import plain, read_text
+from rrnc_net.network.tables import Table, read_document
+from rrnc_net.network.textfiles import read_text
 from rrnc_net.network.wording import printable, quoted, suggestion
 
 VERSION = 1
@@ -34,23 +34,12 @@ VERSION = 1
 _TOP_KEYS = ("version", "model", "mtu", "generation_size", "nodes", "links")
 _NODE_KEYS = ("role", "address", "side")
 _LINK_KEYS = ("from", "to", "rate")
-_SYNTAX_FIXES = {
-    "Invalid value": 'put text in quotes, as in role = "relay"',
-    "Invalid statement": "remove this line (a pasted ``` perhaps), or start it with #",
-    "Expected newline": 'put text in quotes, as in rate = "100mbit", and one key on a line',
-    "Expected '='": "write key = value, and start a comment with #",
-    "Illegal character": "close the quotes on this line",
-    "Cannot declare": "give each node its own name, and start each link with [[links]]",
-    "Cannot overwrite": "a key may stand only once; is a [nodes.NAME] or [[links]] line missing?",
-    "Expected ']'": "close the bracket, and use only ASCII letters, digits, - and _ in a name",
-}
 
 _MAX_LINKS = limits.NODES * limits.NEIGHBOURS // 2  # each has two ends
 
 _parse_address = partial(Address.parse, default_port=FIRST_PORT)
 _parse_side = partial(Address.parse, default_port=FIRST_PORT + 1)
 
-_Value = TypeVar("_Value")
 _Choice = TypeVar("_Choice", bound=StrEnum)
 
 
@@ -61,91 +50,20 @@ def load_network(path: str | os.PathLike[str]) -> Network:
 
 def parse_network(text: str, origin: str = "network file") -> Network:
     """The checked network. `origin` names the text in error messages."""
-    text = plain(text)
-    document = _parse_toml(text, origin)
-    try:
-        return _network(document)
-    except Mistake as mistake:
-        raise ConfigError(f"{_at(origin, line_of(text, mistake.place))}: {mistake}") from None
+    return read_document(text, origin, "network file", _network)
 
 
-def _at(origin: str, line: int | None) -> str:
-    return f"{origin}, line {line}" if line else origin
-
-
-def _parse_toml(text: str, origin: str) -> dict[str, object]:
-    if text.lstrip().lower().startswith("rrnc-key"):
-        raise ConfigError(f"{origin} is a key, not a network file; a key goes after --key")
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise ConfigError(f"{origin}: not valid TOML (nested too deeply)") from None
-    except ValueError as error:
-        cause, _, where = str(error).partition(" (at ")
-        number = re.match(r"line (\d+)", where)
-        line = int(number[1]) if number else text.count("\n") + 1 if where else None
-        fixes = (f"; {fix}" for start, fix in _SYNTAX_FIXES.items() if cause.startswith(start))
-        fix = next(fixes, "")
-        if line and re.match(r"[^#=]*=\s*[0-9]+,[0-9]", text.split("\n")[line - 1]):
-            fix = "; a number takes no comma"
-        raise ConfigError(
-            f"{_at(origin, line)}: not valid TOML ({printable(cause)}){fix}"
-        ) from None
-
-
-class _Table:
-    """One TOML table, whose keys are known and may be written in any letter case."""
-
-    def __init__(self, table: object, place: Place, title: str, keys: Sequence[str]) -> None:
-        if not isinstance(table, dict):
-            raise Mistake(place, f"{title} must be a table with the keys {', '.join(keys)}")
-        self._place, self._title = place, title
-        self.values: dict[str, object] = {}
-        for written, value in table.items():
-            key = written.strip().lower()
-            if key not in keys:
-                fix = _key_fix(key, value, place, keys)
-                raise Mistake((*place, written), f"unknown key {quoted(written)} in {title}{fix}")
-            if key in self.values:
-                raise Mistake((*place, key), f"{title} spells {key} in two ways; keep one")
-            self.values[key] = value
-
-    def required(self, key: str, parse: Callable[[str], _Value]) -> _Value:
-        if key not in self.values:
-            raise Mistake(self._place, f'{self._title} has no {key}; add {key} = "..."')
-        return self._parsed(key, self.values[key], parse)
-
-    def names(self, key: str) -> list[str]:
-        """One name, or several: in a list, or parted by commas."""
-        value = self.values.get(key)
-        if not isinstance(value, list):
-            return [name.strip() for name in self.required(key, str).split(",")]
-        if not value:
-            raise Mistake((*self._place, key), f"{key} is an empty list; name a node in it")
-        return [self._parsed(key, item, str) for item in value]
-
-    def _parsed(self, key: str, value: object, parse: Callable[[str], _Value]) -> _Value:
-        if isinstance(value, bool) or not isinstance(value, str | int | float):
-            raise Mistake((*self._place, key), f"{key} must be one text or number")
-        try:
-            return parse(str(value).strip())
-        except (ConfigError, ValueError) as error:
-            raise Mistake((*self._place, key), f"{key}: {error}") from None
-
-    def optional(self, key: str, parse: Callable[[str], _Value], default: _Value) -> _Value:
-        return self.required(key, parse) if key in self.values else default
-
-
-def _key_fix(key: str, value: object, place: Place, keys: Sequence[str]) -> str:
-    if place and key in _TOP_KEYS:
-        return "; move it to the top of the file, above the first table"
-    if key in _LINK_KEYS:
-        return "; it belongs under a [[links]] line"
-    if key in _NODE_KEYS:
-        return "; it belongs under a [nodes.NAME] line"
-    if keys == _NODE_KEYS and isinstance(value, dict):
-        return '; a name with a dot needs quotes, as in [nodes."r1.lan"]'
-    return suggestion(key, keys) or f"; the keys are {', '.join(keys)}"
+class _Table(Table):
+    def misplaced(self, key: str, value: object) -> str:
+        if self.place and key in _TOP_KEYS:
+            return "; move it to the top of the file, above the first table"
+        if key in _LINK_KEYS:
+            return "; it belongs under a [[links]] line"
+        if key in _NODE_KEYS:
+            return "; it belongs under a [nodes.NAME] line"
+        if self.keys == _NODE_KEYS and isinstance(value, dict):
+            return '; a name with a dot needs quotes, as in [nodes."r1.lan"]'
+        return ""
 
 
 def _network(document: dict[str, object]) -> Network:

@@ -15,7 +15,7 @@ _BITS_BY_CASE = re.compile(r"[kKMGT]b(ps|/s)")
 
 def parse_rate(text: str) -> int:
     """Bits per second from `100mbit`, `100 Mbit/s`, `2.5 Gbps`, `1G` and the like."""
-    _refuse_comma(text)
+    refuse_comma(text)
     match = _RATE.fullmatch(text.strip())
     if match is not None:
         number, prefix, unit = match.groups()
@@ -35,7 +35,7 @@ def parse_rate(text: str) -> int:
     )
 
 
-def _refuse_comma(number: str) -> None:
+def refuse_comma(number: str) -> None:
     """1,000 is a thousand in some countries and one in others."""
     if not re.search(r"[0-9],[0-9]", number):
         return

@@ -16,6 +16,7 @@ from tests.support import netns
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks read /proc")
 
 RUNS = {
+    "fidelity": ("polluter --seconds 1", r"difference: [-+]"),
     "generated": ("declared --seeds 1 --seconds 2", r"median 0\.[1-9]"),
     "network": ("undeclared --model shared-secret --seconds 0.1 --write", r"secret: [0-9.]+ \("),
     "speed": ("decode --repeats 1", r"rank 32 \| rrnc: [0-9.,]+ MB/s"),
@@ -28,7 +29,7 @@ RUNS = {
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_tiny_run_gives_a_figure(name, tmp_path):
-    if name == "network" and (reason := netns.available()):
+    if name in ("network", "fidelity") and (reason := netns.available()):
         pytest.skip(reason)
     arguments, figure = RUNS[name]
     scratch = tmp_path / "scratch"

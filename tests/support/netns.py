@@ -19,7 +19,7 @@ import subprocess
 import sys
 
 _CLONE_NEWNET = 0x40000000
-_QUEUE = "50ms"
+_QUEUE_SECONDS = 0.050
 _BURST_SECONDS = 0.004  # enough to keep the rate when a busy machine serves tbf's timer late
 
 
@@ -40,6 +40,15 @@ def available():
     except SetupError as error:
         return f"network namespaces do not work here: {error}"
     return None
+
+
+def queue_bytes(rate, mtu=1500):
+    """What a link of this rate holds before it drops."""
+    return int(rate / 8 * _QUEUE_SECONDS) + _burst_bytes(rate, mtu)
+
+
+def _burst_bytes(rate, mtu):
+    return max(int(rate / 8 * _BURST_SECONDS), 2 * (mtu + 14))
 
 
 class Hosts:
@@ -119,11 +128,13 @@ class Hosts:
             self.set_loss(a, b, loss)
 
     def set_rate(self, a, b, rate):
-        burst = max(int(rate / 8 * _BURST_SECONDS), 2 * (self._mtus[a, b] + 14))
+        burst = _burst_bytes(rate, self._mtus[a, b])
         # A queued GSO batch that no longer fits a smaller bucket would block the link for good.
         burst = self._bursts[a, b] = self._bursts[b, a] = max(burst, self._bursts.get((a, b), 0))
         for here, there in ((a, b), (b, a)):
-            shaper = f"root tbf rate {int(rate)}bit burst {burst} latency {_QUEUE}"
+            shaper = (
+                f"root tbf rate {int(rate)}bit burst {burst} latency {_QUEUE_SECONDS * 1000:.0f}ms"
+            )
             command = f"qdisc replace dev {self.device(there)} {shaper}"
             _run(["tc", "-n", self._namespaces[here], *command.split()])
 

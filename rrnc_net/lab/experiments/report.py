@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rrnc_net.errors import ConfigError
 from rrnc_net.lab.experiments.trials import Summary, Verdict
+from rrnc_net.lab.plots import check_plot as check_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 CSV_VERSION = 1
-_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 # The schemes land on nearly the same spots, so each marker leaves the others visible.
 _STYLES: dict[str, dict[str, Any]] = {
@@ -49,16 +48,6 @@ def _csv_row(summary: Summary, seed: int) -> dict[str, object]:
         "standard_error": round(summary.standard_error, 6),
         **{verdict.name.lower(): summary.verdicts[verdict] for verdict in Verdict},
     }
-
-
-def check_plot(path: Path) -> None:
-    """Fail before a long run, not after it."""
-    if path.suffix.lower() not in _PLOT_SUFFIXES:
-        raise ConfigError(f"the plot's name must end in one of {', '.join(_PLOT_SUFFIXES)}")
-    try:
-        import matplotlib  # noqa: F401
-    except ImportError:
-        raise ConfigError("a plot needs matplotlib: pip install 'rrnc-net[plot]'") from None
 
 
 def write_plot(path: Path, summaries: Sequence[Summary]) -> None:

@@ -45,6 +45,12 @@ class Outcome:
         """The slowest sink's goodput over the honest flow; 0 if there is no honest path."""
         return self.goodput() / self.honest_flow if self.honest_flow else 0.0
 
+    def capacity(self, link: Edge) -> float:
+        return 8 * self.links[link].capacity_bytes / len(self.steady)
+
+    def carried(self, link: Edge) -> float:
+        return 8 * self.links[link].carried_bytes / len(self.steady)
+
     def counted(self, node: str, counter: str, neighbour: str | None = None) -> int:
         """How much a counter of `Stats`, or of a neighbour's `LinkStats`, rose while steady."""
         late, early = (

@@ -53,7 +53,6 @@ class Wire:
             total,
             capacity_bytes=total.capacity_bytes + self._capacity.bytes_by(now),
             carried_bytes=max(0.0, total.carried_bytes - self._backlog(now)),
-            busy_seconds=total.busy_seconds - max(0.0, self._free_at - now),
             waits=total.waits.copy(),
         )
 
@@ -75,7 +74,6 @@ class Wire:
         departures = self._capacity.departures(start, size, count)
         self._free_at = departures[-1]
         traffic.carried_bytes += count * size
-        traffic.busy_seconds += self._free_at - start
         times, waits, delay = [], traffic.waits, conditions.delay
         for departure in departures:
             waits[round((start - now) * 1000)] += 1

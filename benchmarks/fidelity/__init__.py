@@ -1,0 +1,1 @@
+"""The simulator against real daemons in network namespaces."""
