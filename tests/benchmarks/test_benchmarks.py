@@ -17,7 +17,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks 
 
 RUNS = {
     "fidelity": ("polluter --seconds 1", r"difference: [-+]"),
-    "generated": ("declared --seeds 1 --seconds 2", r"median 0\.[1-9]"),
+    "generated": ("declared --seeds 2 --seconds 3", r"median 0\.[1-9]"),
     "network": ("undeclared --model shared-secret --seconds 0.1 --write", r"secret: [0-9.]+ \("),
     "speed": ("decode --repeats 1", r"rank 32 \| rrnc: [0-9.,]+ MB/s"),
     "endurance": (
@@ -28,6 +28,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_a_tiny_run_gives_a_figure(name, tmp_path):
     if name in ("network", "fidelity") and (reason := netns.available()):
         pytest.skip(reason)
