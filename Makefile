@@ -6,6 +6,7 @@
 
 BIN := .venv/bin
 ARGS :=
+PYTEST := PATH="$$PWD/$(BIN):$$PATH" $(BIN)/python -m pytest -n logical --dist loadgroup
 
 NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11; do \
@@ -16,21 +17,25 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard rrnc_net/*/*.c rrnc_net/*/csr
 # Modules are compiled when first imported, and not again by each of the many processes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test lint format clean
+.PHONY: help demo test test-slow lint format clean
 .NOTPARALLEL:
 
 help:
-	@echo "make demo     send a file through a network with a malicious relay"
-	@echo "make test     run the tests on all cores"
-	@echo "make lint     check style, types and the layers' imports"
-	@echo "make format   fix the style"
-	@echo "make clean    remove .venv and all that was built"
+	@echo "make demo       send a file through a network with a malicious relay"
+	@echo "make test       run all but the slow tests, on all cores"
+	@echo "make test-slow  test installs, containers, namespaces, other CPUs and the last release"
+	@echo "make lint       check style, types and the layers' imports"
+	@echo "make format     fix the style"
+	@echo "make clean      remove .venv and all that was built"
 
 demo: .venv/installed
 	$(BIN)/python -m rrnc_net demo $(ARGS)
 
 test: .venv/installed-dev
-	PATH="$$PWD/$(BIN):$$PATH" $(BIN)/python -m pytest -n logical --dist loadgroup $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

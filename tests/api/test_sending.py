@@ -70,10 +70,10 @@ async def test_a_stream_may_reuse_its_buffer(net):
 
 async def test_a_stream_may_be_silent_for_longer_than_the_timeout(tmp_path, model):
     async def slow():
-        await asyncio.sleep(6)
+        await asyncio.sleep(4)
         yield b"at last"
 
-    async with local_network(tmp_path, [1], model=model, timeout=5) as net:
+    async with local_network(tmp_path, [1], model=model, timeout=3) as net:
         await net.source.send_stream(slow(), "log")
     assert (tmp_path / "sink/log").read_bytes() == b"at last"
 

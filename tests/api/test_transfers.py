@@ -134,7 +134,7 @@ async def test_an_absent_sink_fails_by_itself(tmp_path, model):
     async with (
         Relay(network, "r1"),
         Sink(network, "sink1", KEY, tmp_path),
-        Source(network, KEY, timeout=8) as source,
+        Source(network, KEY, timeout=5) as source,
     ):
         with pytest.raises(UndeliveredError, match="not delivered to sink2: no progress") as caught:
             await source.send_bytes(b"for both", "file")

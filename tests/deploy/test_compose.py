@@ -15,7 +15,7 @@ from tests.deploy import containers
 from tests.deploy.containers import Compose, execute, logs
 from tests.deploy.tools import ROOT, one_worker, run, wait_for
 
-pytestmark = one_worker
+pytestmark = [pytest.mark.slow, one_worker]
 
 UP = ["up", "--build", "--exit-code-from", "sink"]
 FIRST_LAYER, LAST_LAYER = ["r1", "r2", "r3"], ["r4", "r5", "r6"]

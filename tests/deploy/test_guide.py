@@ -13,7 +13,7 @@ from tests.deploy.machines import Machine
 from tests.deploy.tools import ROOT, offline_pip, one_worker, quick_compiler, run, wait_for
 from tests.support import netns
 
-pytestmark = one_worker
+pytestmark = [pytest.mark.slow, one_worker]
 
 NAMES = ["alice", "relay", "bob"]
 SYSTEM_PYTHON = "/usr/bin/python3"

@@ -53,6 +53,7 @@ def test_installs_only_what_is_missing(project):
     assert project.make("demo")[1] == ["rrnc_net"]
     assert project.make("test")[1] == ["install", "pytest"]
     assert project.make("test")[1] == ["pytest"]
+    assert project.make("test-slow")[1] == ["pytest"]
     assert project.make("demo")[1] == ["rrnc_net"]
 
 

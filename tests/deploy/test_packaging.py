@@ -63,6 +63,7 @@ def check_demo(rrnc, folder, size):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_wheel_built_from_the_sdist(copy_project, pip_settings, install, rrnc, tmp_path):
     project = copy_project()
     (project / "configs" / "private.key").write_text("not for the sdist")
@@ -88,6 +89,7 @@ def test_wheel_built_from_the_sdist(copy_project, pip_settings, install, rrnc, t
 
 @needs_compiler
 @pytest.mark.skipif(not shutil.which("git"), reason="git not found")
+@pytest.mark.slow
 def test_git_url(copy_project, install, rrnc, tmp_path):
     project = copy_project()
     author = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
@@ -117,6 +119,7 @@ for file in package.rglob("*.py"):
 """
 
 
+@pytest.mark.slow
 def test_the_slim_install_without_a_compiler(copy_project, pip_settings, tmp_path):
     """The least that a small relay host has: NumPy does the coding, and only `simulate` lacks."""
     venv = tmp_path / "venv"
@@ -170,6 +173,7 @@ def test_galois_comes_by_default_where_it_has_wheels(machine, kernel_version, wi
     assert dependencies()["galois"].marker.evaluate(host) == with_galois
 
 
+@pytest.mark.slow
 def test_the_slim_install_has_wheels_for_alpine(tmp_path):
     musl = [f"--platform=musllinux_1_{minor}_x86_64" for minor in (1, 2)]
     resolve = ["install", "--dry-run", "--ignore-installed", "--only-binary=:all:"]
@@ -178,6 +182,7 @@ def test_the_slim_install_has_wheels_for_alpine(tmp_path):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_the_readme_from_install_to_a_first_transfer(
     copy_project, wheelhouse, pip_settings, tmp_path
 ):

@@ -18,6 +18,8 @@ from tests.e2e.helpers import (
 )
 from tests.support.processes import PORT
 
+pytestmark = pytest.mark.slow
+
 
 def wire(cluster, **properties):
     """Lay the network's links, and a clean one for the side socket if that has none."""

@@ -71,6 +71,7 @@ def check_driver(command, folder, oracle):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="preloads the sanitizer as Linux does")
+@pytest.mark.slow
 def test_kernels_and_argument_checks_under_sanitizers(tmp_path, oracle):
     require("gcc", tmp_path, "gcc", *SANITIZE)
     run(["gcc", *SANITIZE, NO_INLINING, "-fPIC", "-c", *KERNEL_SOURCES], tmp_path)
@@ -89,6 +90,7 @@ def test_kernels_and_argument_checks_under_sanitizers(tmp_path, oracle):
     )
 
 
+@pytest.mark.slow
 def test_neon_under_qemu(tmp_path, oracle):
     compiler = "aarch64-linux-gnu-gcc"
     require("gcc-aarch64-linux-gnu and libc6-dev-arm64-cross", tmp_path, compiler, "-static")
@@ -99,6 +101,7 @@ def test_neon_under_qemu(tmp_path, oracle):
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the GFNI kernels build only on x86-64")
+@pytest.mark.slow
 def test_gfni_under_emulation(tmp_path, oracle):
     require("gcc and libsimde-dev", tmp_path, "gcc", header="simde/simde-common.h")
     emulated = sorted(SOURCE.glob("kernel_gfni_*.c"))

@@ -12,6 +12,8 @@ from tests.e2e.helpers import arrived, names_in, under_way
 from tests.release.builds import CURRENT
 from tests.release.deployment import ROLES, contents
 
+pytestmark = pytest.mark.slow
+
 
 def assert_runs(process, build):
     """Python takes a package's extensions from the folder of its modules."""

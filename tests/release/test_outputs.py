@@ -11,6 +11,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.release.builds import CURRENT
 from tests.release.deployment import ROLES
 
+pytestmark = pytest.mark.slow
+
 
 def keys(value, path=""):
     """Each key's path, with the JSON type of its value."""
