@@ -15,18 +15,19 @@ SECTIONS = dict(section.split("\n", 1) for section in PAGE.split("\n## ")[1:])
 CONTEXT = click.Context(rrnc)
 
 
-def first_column(section):
-    return re.findall(r"^\| `([^`]+)`", section, re.MULTILINE)
+def listed_flags(name):
+    """The last cell of each row of the opening table whose first cell names this command."""
+    rows = re.findall(r"^\| (`.+?) \|.*\|(.*)\|$", PAGE.split("\n## ")[0], re.MULTILINE)
+    return [flags for commands, flags in rows if re.search(rf"`{name}\b", commands)]
 
 
 @pytest.mark.parametrize("name", rrnc.list_commands(CONTEXT))
 def test_the_page_has_the_flags_that_help_shows(name):
-    sections = [body for title, body in SECTIONS.items() if re.search(f"`(rrnc )?{name}`", title)]
-    cells = " ".join(cell for body in sections for cell in first_column(body))
+    cells = listed_flags(name)
     options = rrnc.get_command(CONTEXT, name).params
     shown = [option for option in options if isinstance(option, click.Option) and not option.hidden]
-    assert sections
-    assert sorted(re.findall(r"(?<!\S)-[\w-]+", cells)) == sorted(
+    assert cells
+    assert sorted(re.findall(r"`(-[\w-]+)`", " ".join(cells))) == sorted(
         flag for option in shown for flag in option.opts
     )
     assert all(option.help for option in shown)

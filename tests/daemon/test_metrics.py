@@ -117,11 +117,12 @@ async def test_the_manual_lists_every_metric_with_its_labels(daemon, address):
         for sample in family.samples
         if not sample.name.startswith("rrnc_process_")
     }
-    rows = re.findall(r"^\| `(rrnc_\w+)` \|([^|]*)\|", MANUAL.read_text(), re.MULTILINE)
+    rows = re.findall(r"^\| (`rrnc_[^|]+)\|([^|]*)\|", MANUAL.read_text(), re.MULTILINE)
     link = {"neighbour", "place"}
     assert served == {
         name: set(re.findall(r"`(\w+)`", labels)) | (link if "_link_" in name else set())
-        for name, labels in rows
+        for names, labels in rows
+        for name in re.findall(r"`(\w+)`", names)
     }
 
 
