@@ -31,8 +31,8 @@ class Stream:
         self._sent, self._received = blake3(), blake3()
         self._enough = threading.Event()
         with contextlib.ExitStack() as theirs:
-            outlet, stdout = os.pipe()
-            stdin, inlet = os.pipe()
+            read_end, stdout = os.pipe()
+            stdin, write_end = os.pipe()
             for end in stdin, stdout:
                 theirs.callback(os.close, end)
                 fcntl.fcntl(end, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
@@ -40,9 +40,9 @@ class Stream:
             rig.wait_up()
             self._source = rig.start(rig.network.source, "-", "--json", stdin=stdin)
         wait_up(self._source)
-        self._reader = threading.Thread(target=self._read, args=[outlet], daemon=True)
+        self._reader = threading.Thread(target=self._read, args=[read_end], daemon=True)
         self._reader.start()
-        threading.Thread(target=self._write, args=[inlet, data, interval], daemon=True).start()
+        threading.Thread(target=self._write, args=[write_end, data, interval], daemon=True).start()
         self._source.wait_until(lambda: self.arrivals[-1][1])
 
     def rate(self, start: float, end: float) -> float:
@@ -70,9 +70,9 @@ class Stream:
     def _arrived_by(self, moment: float) -> int:
         return self.arrivals[bisect.bisect(self.arrivals, moment, key=lambda a: a[0]) - 1][1]
 
-    def _write(self, inlet: int, data: Iterable[bytes], interval: float) -> None:
+    def _write(self, write_end: int, data: Iterable[bytes], interval: float) -> None:
         position = 0
-        with contextlib.suppress(BrokenPipeError), open(inlet, "wb") as pipe:
+        with contextlib.suppress(BrokenPipeError), open(write_end, "wb") as pipe:
             for block in data:
                 position += len(block)
                 self._sent.update(block)
@@ -82,9 +82,9 @@ class Stream:
                 if self._enough.wait(interval):
                     break
 
-    def _read(self, outlet: int) -> None:
+    def _read(self, read_end: int) -> None:
         buffer = memoryview(bytearray(_PIPE_BYTES))
-        with open(outlet, "rb", buffering=0) as pipe:
+        with open(read_end, "rb", buffering=0) as pipe:
             while count := pipe.readinto(buffer):
                 self.arrivals.append((time.monotonic(), self.arrivals[-1][1] + count))
                 self._received.update(buffer[:count])

@@ -58,7 +58,7 @@ def _tcp(layout: Layout, run: Run) -> float:
 
 
 def _uftp(layout: Layout, run: Run) -> float:
-    """Told the links' rate, without encryption, and with more patience than its default."""
+    """Told the links' rate, without encryption, and with more retries than its default."""
     require("uftp", "uftpd")
     with _routed(layout) as (space, hosts, network):
         source, sink, rate = network.source, network.sinks[0], network.links[0].rate

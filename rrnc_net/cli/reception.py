@@ -98,10 +98,10 @@ class Reception:
         run.report(outcome.failure)
         return outcome.failure is None
 
-    async def _transfer(self, run: _Run, patience: float | None) -> Outcome:
+    async def _transfer(self, run: _Run, timeout: float | None) -> Outcome:
         """Wait for the next transfer, and follow it to its end."""
         daemon = self._daemon
-        if patience is not None and not await daemon.has_news_within(patience):
+        if timeout is not None and not await daemon.has_news_within(timeout):
             return Outcome(
                 Receiving(None, time.monotonic()), daemon.why_no_offer(), continued=False
             )

@@ -100,8 +100,8 @@ def _load_keys(network: Network, arguments: Iterable[str]) -> dict[str, bytes]:
         sink, equals, file = argument.partition("=")
         owner = network.node(sink, Role.SINK).name if equals and "/" not in sink else None
         if owner in files:
-            advice = f"for {owner}" if owner else "without a sink; write --key SINK=FILE"
-            raise ConfigError(f"--key is given twice {advice}")
+            detail = f"for {owner}" if owner else "without a sink; write --key SINK=FILE"
+            raise ConfigError(f"--key is given twice {detail}")
         files[owner] = file if owner else argument
     keys = {owner: load_key(file) for owner, file in files.items()}
     for sink in network.sinks:

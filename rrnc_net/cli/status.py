@@ -17,7 +17,7 @@ from rrnc_net.errors import RrncError
 from rrnc_net.network.model import Address
 from rrnc_net.network.rates import show_rate
 
-_PATIENCE = 10.0
+_TIMEOUT_SECONDS = 10.0
 _LONGEST_INTERVAL = 3600.0
 _LONGEST_UPTIME = 10**10  # a timedelta holds no more than some thousand times this
 _SHOWN_DROPS = 20
@@ -47,9 +47,9 @@ def command(address: str, interval: float) -> None:
     if interval > _LONGEST_INTERVAL:
         raise click.UsageError(f"--interval is at most {_LONGEST_INTERVAL:g} seconds")
     at = Address.parse(address)
-    before = scrape(at, _PATIENCE)
+    before = scrape(at, _TIMEOUT_SECONDS)
     time.sleep(interval)
-    view = _View(before, scrape(at, _PATIENCE))
+    view = _View(before, scrape(at, _TIMEOUT_SECONDS))
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 200  # a pipe has no edge to wrap at

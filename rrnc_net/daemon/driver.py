@@ -45,7 +45,7 @@ class Driver:
             bind=bind,
             max_datagram=HEADER_BYTES + network.row_bytes,
             fastest=max(filter(None, rates)) / 8 if all(rates) else None,
-            on_beat=self.poll,
+            on_interval=self.poll,
         )
         try:
             self.machine = build(self._port.receive_buffer_bytes)
@@ -74,8 +74,8 @@ class Driver:
         """Poll once the loop has handed over all the input that it has."""
         self._soon = self._soon or self._loop.call_soon(self.poll)
 
-    def wake_by_next_beat(self) -> None:
-        if not (self._port and self._port.beat.running):
+    def wake_within_interval(self) -> None:
+        if not (self._port and self._port.poller.running):
             self.wake()
 
     def poll(self) -> None:
@@ -141,7 +141,7 @@ class Driver:
             self.machine.handle_side(self.clock.now(), datagram, origin)
         except Exception as error:
             self._loop.call_soon(self.stop, error)
-        self.wake_by_next_beat()
+        self.wake_within_interval()
 
     def _count_drop(self, neighbour: str | None, reason: str, count: int) -> None:
         stats = self.machine.stats
@@ -152,8 +152,8 @@ class Driver:
         delay = deadline - self.clock.now()
         if delay <= 0:
             self.wake()
-        elif self._port and self._port.beat.running:
-            return  # each beat polls, the last one too
+        elif self._port and self._port.poller.running:
+            return  # the machine is polled after each interval, the last one too
         elif deadline < self._timer_at:  # an early timer costs less than moving it each time
             if self._timer:
                 self._timer.cancel()

@@ -117,8 +117,10 @@ class _Server:
                 while b"\n\n" not in head.lstrip(b"\r\n").replace(b"\r", b""):
                     if head:
                         await asyncio.sleep(_ACCEPT_PAUSE)  # so that a trickle costs little
-                    room = limits.HTTP_REQUEST_BYTES - len(head)
-                    if not (room and (more := await self._loop.sock_recv(client, room))):
+                    bytes_left = limits.HTTP_REQUEST_BYTES - len(head)
+                    if not (
+                        bytes_left and (more := await self._loop.sock_recv(client, bytes_left))
+                    ):
                         return
                     head += more
                 await self._loop.sock_sendall(client, await self._answer(head.lstrip(b"\r\n")))

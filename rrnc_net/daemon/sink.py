@@ -145,7 +145,7 @@ class SinkDaemon(Daemon[Sink]):
             except TransferError as error:
                 retry = isinstance(error, DamagedPartialError)
                 self.machine.abort(self.clock.now(), event.transfer, str(error), retry)
-            self._driver.wake_by_next_beat()
+            self._driver.wake_within_interval()
             self._announce(*self._store.take_deliveries())
 
     def _announce(self, *news: News) -> None:

@@ -58,7 +58,7 @@ class SourceDaemon(Daemon[Source]):
         self.on_verdict: Callable[[Sending, str], None] | None = None  # is told the sink
         self._worker = Worker()
         self._turn = asyncio.Lock()
-        self._hungry = asyncio.Event()
+        self._writable = asyncio.Event()
         self._feeder: asyncio.Task[None] | None = None
         self._run: tuple[Sending, Chunks, asyncio.Future[None]] | None = None
 
@@ -137,7 +137,7 @@ class SourceDaemon(Daemon[Source]):
                 case Finish() if not finished.done():
                     finished.set_result(None)
         if self.machine.writable:
-            self._hungry.set()
+            self._writable.set()
 
     async def _feed(self, chunks: AsyncGenerator[bytes | memoryview]) -> None:
         driver, source = self._driver, self.machine
@@ -147,8 +147,8 @@ class SourceDaemon(Daemon[Source]):
                     source.feed(self.clock.now(), chunk)
                     driver.wake()
                     while not source.writable:
-                        self._hungry.clear()
-                        await self._hungry.wait()
+                        self._writable.clear()
+                        await self._writable.wait()
             source.feed(self.clock.now(), b"")
         except TransferError as error:
             source.abort(self.clock.now(), str(error))

@@ -13,21 +13,21 @@ Edge = tuple[str, str]
 
 def max_flow_value(capacities: Mapping[Edge, int], source: str, sink: str) -> int:
     """Fill all the shortest paths, and again, until none is left (Dinic)."""
-    spare: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
+    residual: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
     for (sender, receiver), capacity in capacities.items():
-        spare[sender][receiver] = capacity
+        residual[sender][receiver] = capacity
     total = 0
-    while sink in (previous := _previous_hops(spare, source)):
-        while path := _path_with_room(spare, previous, source, sink):
-            amount = min(spare[sender][receiver] for sender, receiver in path)
+    while sink in (previous := _previous_hops(residual, source)):
+        while path := _augmenting_path(residual, previous, source, sink):
+            amount = min(residual[sender][receiver] for sender, receiver in path)
             for sender, receiver in path:
-                spare[sender][receiver] -= amount
-                spare[receiver][sender] += amount
+                residual[sender][receiver] -= amount
+                residual[receiver][sender] += amount
             total += amount
     return total
 
 
-def _previous_hops(spare: Mapping[str, Mapping[str, int]], source: str) -> dict[str, list[str]]:
+def _previous_hops(residual: Mapping[str, Mapping[str, int]], source: str) -> dict[str, list[str]]:
     """For each node within reach, its neighbours that are one hop nearer to the source."""
     previous: dict[str, list[str]] = {}
     level: dict[str, list[str]] = {source: []}
@@ -35,22 +35,25 @@ def _previous_hops(spare: Mapping[str, Mapping[str, int]], source: str) -> dict[
         previous |= level
         nearer, level = level, defaultdict(list)
         for node in nearer:
-            for neighbour, room in spare[node].items():
-                if room and neighbour not in previous:
+            for neighbour, capacity in residual[node].items():
+                if capacity and neighbour not in previous:
                     level[neighbour].append(node)
     return previous
 
 
-def _path_with_room(
-    spare: Mapping[str, Mapping[str, int]], previous: dict[str, list[str]], source: str, sink: str
+def _augmenting_path(
+    residual: Mapping[str, Mapping[str, int]],
+    previous: dict[str, list[str]],
+    source: str,
+    sink: str,
 ) -> list[Edge]:
-    """Walk back from the sink, and strike each full link or dead end from `previous`."""
+    """Walk back from the sink, and remove each full link or dead end from `previous`."""
     trail = [sink]
     while trail and trail[-1] != source:
         hops = previous[trail[-1]]
         if not hops:
             trail.pop()
-        elif spare[hops[-1]][trail[-1]] and (previous[hops[-1]] or hops[-1] == source):
+        elif residual[hops[-1]][trail[-1]] and (previous[hops[-1]] or hops[-1] == source):
             trail.append(hops[-1])
         else:
             hops.pop()

@@ -1,7 +1,7 @@
 import asyncio
 import random
 
-PATIENCE = 90  # seconds; only a failing test waits so long
+DEADLINE_SECONDS = 90  # only a failing test waits so long
 
 
 def noise(size):
@@ -9,13 +9,13 @@ def noise(size):
 
 
 async def until(condition):
-    async with asyncio.timeout(PATIENCE):
+    async with asyncio.timeout(DEADLINE_SECONDS):
         while not condition():
             await asyncio.sleep(0.01)
 
 
 async def next_delivery(sink):
-    return await asyncio.wait_for(anext(sink), PATIENCE)
+    return await asyncio.wait_for(anext(sink), DEADLINE_SECONDS)
 
 
 def at_sink(sink, count):

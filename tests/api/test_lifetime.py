@@ -16,7 +16,7 @@ from rrnc_net import Attack, ConfigError, Relay, Source, TransferError, Undelive
 from rrnc_net.lab.loopback import on_loopback
 from rrnc_net.network import shapes
 from rrnc_net.testing import local_network
-from tests.api.helpers import PATIENCE, next_delivery, noise, until
+from tests.api.helpers import DEADLINE_SECONDS, next_delivery, noise, until
 
 
 def holdings():
@@ -36,7 +36,7 @@ def run(request):
         gc.disable()  # a socket that only the collector would close has leaked
         try:
             before = holdings()
-            await asyncio.wait_for(test, PATIENCE)
+            await asyncio.wait_for(test, DEADLINE_SECONDS)
             assert holdings() == before
         finally:
             gc.enable()
@@ -221,7 +221,7 @@ def test_a_program_keeps_its_output_its_logging_and_its_loop(tmp_path):
         env=environment,
         capture_output=True,
         text=True,
-        timeout=PATIENCE,
+        timeout=DEADLINE_SECONDS,
     )
     assert (done.returncode, done.stdout) == (0, ""), done.stderr
     assert "other users can read the key file" in done.stderr

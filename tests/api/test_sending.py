@@ -10,7 +10,7 @@ from rrnc_net import ConfigError, Relay, Sink, Source, UndeliveredError
 from rrnc_net.lab.loopback import on_loopback
 from rrnc_net.network import shapes
 from rrnc_net.testing import local_network
-from tests.api.helpers import PATIENCE, next_delivery, noise, until
+from tests.api.helpers import DEADLINE_SECONDS, next_delivery, noise, until
 
 pytestmark = pytest.mark.usefixtures("no_loop_errors")
 
@@ -129,7 +129,7 @@ async def test_iterating_and_serving_end_when_the_nodes_close(tmp_path):
         await net.source.send_bytes(b"", "file")
         await until(lambda: names)
         assert not users.done()
-    await asyncio.wait_for(users, PATIENCE)
+    await asyncio.wait_for(users, DEADLINE_SECONDS)
     assert names == ["file"]
 
 

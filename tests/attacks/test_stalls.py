@@ -1,4 +1,4 @@
-"""Ways in which a relay could stop a transfer that the bound allows, if the nodes were naive."""
+"""Ways in which a relay could stop a transfer that has a planned rate, if the nodes were naive."""
 
 from random import Random
 
@@ -94,7 +94,7 @@ def test_rounding_does_not_give_all_of_a_quota_to_early_junk(widths):
 
 
 class Holder(Rogue):
-    """It answers, but always claims to have no room."""
+    """It answers, but always reports a closed receive window."""
 
     def handle_batch(self, now, neighbour, batch):
         self.links.receive(now, neighbour, batch, lambda *_: None)

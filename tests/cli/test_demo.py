@@ -18,7 +18,7 @@ from tests.support.processes import until
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds processes in /proc")
 
-PATIENCE = 240
+DEADLINE_SECONDS = 240
 
 
 class Demo:
@@ -38,7 +38,7 @@ class Demo:
         )
 
     def finish(self):
-        self.out, self.err = self.popen.communicate(timeout=PATIENCE)
+        self.out, self.err = self.popen.communicate(timeout=DEADLINE_SECONDS)
         assert "Traceback" not in (self.err or "")
         return self.popen.returncode
 

@@ -131,7 +131,7 @@ def test_another_kind_of_server_is_named(answer):
 
 
 def test_a_trickle_does_not_hold_it(monkeypatch):
-    monkeypatch.setattr(status, "_PATIENCE", 0.2)
+    monkeypatch.setattr(status, "_TIMEOUT_SECONDS", 0.2)
     with answering(forever(b"#", 0.02)) as address:
         assert "did not answer within 0.2 s" in show(address).stderr
 

@@ -17,7 +17,7 @@ from rrnc_net.daemon.relay import RelayDaemon
 from rrnc_net.lab.loopback import free_addresses, on_loopback
 from rrnc_net.network import shapes
 from rrnc_net.network.model import Address
-from tests.api.helpers import PATIENCE, noise
+from tests.api.helpers import DEADLINE_SECONDS, noise
 
 ANY_PORT = Address("127.0.0.1", 0)
 HEALTH = b"GET /health HTTP/1.1\r\nHost: x\r\n\r\n"
@@ -40,7 +40,7 @@ async def address(daemon):
 
 
 def connect(address):
-    return socket.create_connection((address.host, address.port), PATIENCE)
+    return socket.create_connection((address.host, address.port), DEADLINE_SECONDS)
 
 
 async def hear(sock):
@@ -82,7 +82,7 @@ async def test_each_request_gets_its_answer(address, request_, status, ending):
     assert answer.startswith(b"HTTP/1.1 %d " % status)
     assert answer.endswith(ending)
     (date,) = re.findall(r"\r\nDate: (\w{3}, \d\d \w{3} \d{4} [\d:]{8} GMT)\r\n", answer.decode())
-    assert abs(parsedate_to_datetime(date).timestamp() - time.time()) < PATIENCE
+    assert abs(parsedate_to_datetime(date).timestamp() - time.time()) < DEADLINE_SECONDS
 
 
 async def test_the_metrics_tell_what_happened_on_each_link(tmp_path):
@@ -97,7 +97,7 @@ async def test_the_metrics_tell_what_happened_on_each_link(tmp_path):
         with socket.socket(type=socket.SOCK_DGRAM) as stranger:
             stranger.sendto(b"?", ("127.0.0.1", network.nodes["sink"].address.port))
         await source.send_bytes(noise(300_000), "file")
-        reading = await asyncio.to_thread(scrape, at, PATIENCE)
+        reading = await asyncio.to_thread(scrape, at, DEADLINE_SECONDS)
     assert reading.total("node_info", node="sink", role="sink") == 1
     assert 300_000 < reading.total("goodput_bytes_total") < 301_000
     assert reading.total("stages_total") >= reading.total("generations_total") >= 4

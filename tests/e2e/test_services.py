@@ -7,14 +7,14 @@ import pytest
 
 from rrnc_net.network.render import render_network
 from tests.e2e.helpers import SIDE, arrived, random_file
-from tests.support.processes import PATIENCE, Process
+from tests.support.processes import DEADLINE_SECONDS, Process
 
 
 def manager(cluster, address):
     """Stands in for systemd's notification socket."""
     sock = cluster.cleanup.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
     sock.bind(address)
-    sock.settimeout(PATIENCE)
+    sock.settimeout(DEADLINE_SECONDS)
     return sock
 
 

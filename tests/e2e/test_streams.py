@@ -10,7 +10,7 @@ from blake3 import blake3
 
 from rrnc_net import limits
 from tests.e2e.helpers import SHARED, SIDE, names_in, random_file
-from tests.support.processes import PATIENCE
+from tests.support.processes import DEADLINE_SECONDS
 
 
 def start(cluster, *arguments):
@@ -22,7 +22,7 @@ def start(cluster, *arguments):
 
 
 def read(sink, limit=limits.MIB):
-    assert select.select([sink.popen.stdout], [], [], PATIENCE)[0], sink.text
+    assert select.select([sink.popen.stdout], [], [], DEADLINE_SECONDS)[0], sink.text
     return sink.popen.stdout.read(limit)
 
 

@@ -46,7 +46,7 @@ def test_a_stall_would_be_noticed(monkeypatch):
     scenario = plain(attacks={"r1": "drop"})
     assert play(scenario)["failed, then delivered by a second run"]
     monkeypatch.setattr(Scenario, "allowed_sinks", lambda _: {"sink"})
-    with pytest.raises(BrokenPromiseError, match="although the bound allows it"):
+    with pytest.raises(BrokenPromiseError, match="although `rrnc plan` leaves it a rate"):
         play(scenario)
 
 

@@ -25,16 +25,16 @@ def test_a_link_counts_whole_frames_and_adds_its_delay():
     assert arrivals(wire, 1, 2) + arrivals(wire, 1.1, 1) == pytest.approx([1.6, 1.7, 1.8])
 
 
-@pytest.mark.parametrize("room", [2, 100])
-def test_a_full_queue_drops_the_tail(room):
-    wire = Wire(Conditions(rate=80_000, queue_bytes=1000 * room), None, 0)
-    assert len(arrivals(wire, 0, 150)) == room
+@pytest.mark.parametrize("queue_packets", [2, 100])
+def test_a_full_queue_drops_the_tail(queue_packets):
+    wire = Wire(Conditions(rate=80_000, queue_bytes=1000 * queue_packets), None, 0)
+    assert len(arrivals(wire, 0, 150)) == queue_packets
     assert len(arrivals(wire, 0.1, 5)) == 1
     traffic = wire.traffic(20)
-    assert traffic.carried_bytes == 1000 * (room + 1)
-    assert traffic.dropped_bytes == 1000 * (154 - room)
-    assert traffic.queueing_delay(100) == pytest.approx((room - 1) / 10)
-    assert traffic.utilisation == pytest.approx((room + 1) / 200)
+    assert traffic.carried_bytes == 1000 * (queue_packets + 1)
+    assert traffic.dropped_bytes == 1000 * (154 - queue_packets)
+    assert traffic.queueing_delay(100) == pytest.approx((queue_packets - 1) / 10)
+    assert traffic.utilisation == pytest.approx((queue_packets + 1) / 200)
 
 
 def test_a_trace_stalls_and_repeats():

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from rrnc_net.network import shapes
-from tests.support.processes import PATIENCE, Cluster, Process
+from tests.support.processes import DEADLINE_SECONDS, Cluster, Process
 
 ROLES = ("source", "relay", "sink")
 
@@ -41,7 +41,7 @@ class Deployment:
     def start(self, build, role, *arguments):
         usual = ["--node", role, "--log-format", "json"]
         if role != "relay":
-            usual += ["--key", self.key, "--json", "--timeout", PATIENCE]
+            usual += ["--key", self.key, "--json", "--timeout", DEADLINE_SECONDS]
         if role == "sink":
             usual += ["--out", self.out]
         self._started += 1

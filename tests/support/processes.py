@@ -22,19 +22,19 @@ from rrnc_net.daemon.keyfile import write_key
 from rrnc_net.network.model import Address
 from rrnc_net.network.render import render_network
 
-PATIENCE = 120  # seconds; only a failing test waits so long
+DEADLINE_SECONDS = 120  # only a failing test waits so long
 PORT = 7000  # in a namespace
 
 # Below the ports that the kernel hands out, so none is taken while a killed node is away.
 _PORTS = range(20000, 32000)
 # Without cached bytecode, each start would compile the package again.
 _ENVIRONMENT = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
-_PATIENT = "--timeout", str(PATIENCE)  # a later --timeout overrides it
+_LONG_TIMEOUT = "--timeout", str(DEADLINE_SECONDS)  # a later --timeout overrides it
 
 
 def until(condition, describe=lambda: ""):
     """Wait for `condition()` to return something true, and return that."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + DEADLINE_SECONDS
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting\n{describe()}"
         time.sleep(0.02)
@@ -153,11 +153,11 @@ class Cluster:
 
     def sink(self, *arguments, node="sink", out=None, key=None, **options):
         summary = [] if out == "-" else ["--json"]
-        usual = ["--key", key or self.key, "--out", out or self.out, *summary, *_PATIENT]
+        usual = ["--key", key or self.key, "--out", out or self.out, *summary, *_LONG_TIMEOUT]
         return self.start("sink", node, *usual, *arguments, **options)
 
     def source(self, *arguments, key=None, **options):
-        usual = ["--key", key or self.key, "--json", *_PATIENT]
+        usual = ["--key", key or self.key, "--json", *_LONG_TIMEOUT]
         return self.start("source", self.network.source, *usual, *arguments, **options)
 
     def start(self, role, node, *arguments, network=None, prefix=(), prelude="", **options):

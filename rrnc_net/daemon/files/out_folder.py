@@ -20,11 +20,13 @@ from rrnc_net.daemon.files.stream_format import Entry, Kind
 from rrnc_net.daemon.files.workspace import Workspace
 from rrnc_net.errors import TransferError
 
-_MAKE_ROOM = f"free some space (unfinished transfers are in {STATE_FOLDER.decode()}) and send again"
+_FREE_SPACE = (
+    f"free some space (unfinished transfers are in {STATE_FOLDER.decode()}) and send again"
+)
 _CHECK_ACCESS = "check that the sink's user may write to the folder"
-_ADVICE = {
-    errno.ENOSPC: f"the disk is full: {_MAKE_ROOM}",
-    errno.EDQUOT: _MAKE_ROOM,
+_HINTS = {
+    errno.ENOSPC: f"the disk is full: {_FREE_SPACE}",
+    errno.EDQUOT: _FREE_SPACE,
     errno.EACCES: _CHECK_ACCESS,
     errno.EPERM: _CHECK_ACCESS,
 }
@@ -33,8 +35,8 @@ _MAYBE_THE_NAME = name_probe.REFUSALS | {errno.ENOTSUP}
 
 
 def write_error(path: Path, error: OSError) -> TransferError:
-    advice = _ADVICE.get(error.errno or 0)
-    cause = f"{error.strerror}; {advice}" if advice else error.strerror
+    hint = _HINTS.get(error.errno or 0)
+    cause = f"{error.strerror}; {hint}" if hint else error.strerror
     return TransferError(f"cannot write {printable(path)}: {cause}")
 
 
@@ -42,12 +44,12 @@ def create_temporary(folder: int, record: Record) -> int:
     """Open a new, empty temporary file, unless the disk has no room for the entry."""
     with suppress(FileNotFoundError):
         os.unlink(record.temporary_name, dir_fd=folder)
-    _check_room(folder, record.entry.size)
+    _check_free_space(folder, record.entry.size)
     mode = 0o777 if record.entry.executable else 0o666
     return os.open(record.temporary_name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode, dir_fd=folder)
 
 
-def _check_room(folder: int, size: int) -> None:
+def _check_free_space(folder: int, size: int) -> None:
     disk = os.fstatvfs(folder)
     free = disk.f_bfree * disk.f_frsize
     if disk.f_blocks and size > free:  # some file systems report no figures

@@ -94,15 +94,15 @@ class StreamPayload:
 
     def _drain(self, limit: int) -> memoryview:
         """Read what is there, without waiting for more."""
-        room = self._buffer[: max(limit - CHUNK_LENGTH.size, 1)]
+        space = self._buffer[: max(limit - CHUNK_LENGTH.size, 1)]
         filled = 0
-        while filled < len(room) and not self._ended and system.is_ready(self._fd, select.POLLIN):
+        while filled < len(space) and not self._ended and system.is_ready(self._fd, select.POLLIN):
             try:
-                count = os.readv(self._fd, [room[filled:]])
+                count = os.readv(self._fd, [space[filled:]])
             except BlockingIOError:
                 break
             except OSError as error:
                 raise TransferError(f"cannot read {self._name}: {error.strerror}") from error
             filled += count
             self._ended = not count
-        return room[:filled]
+        return space[:filled]

@@ -166,16 +166,16 @@ class Watcher:
         for item in present if due else ():
             lookalikes.setdefault(folded(item.name), []).append(item)
         batch: list[_Waiting] = []
-        room = limits.WATCH_BATCH_BYTES
+        bytes_left = limits.WATCH_BATCH_BYTES
         for *_, name in sorted(due):
             waiting = self._waiting[name]
             size = waiting.item.stamp.size
-            fits = not batch or (waiting.group == batch[0].group and size <= room)
+            fits = not batch or (waiting.group == batch[0].group and size <= bytes_left)
             if fits and len(batch) < limits.WATCH_BATCH_FILES and self._is_complete(waiting.item):
                 waiting.travels_with = self._party(waiting.item, lookalikes[folded(name)], now)
                 if waiting.travels_with:
                     batch.append(waiting)
-                    room -= size
+                    bytes_left -= size
         return batch
 
     def _party(self, item: Item, lookalikes: list[Item], now: float) -> tuple[Item, ...]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from rrnc_net import limits
 from rrnc_net.daemon.udp import batches, quirks
-from rrnc_net.daemon.udp.beat import Beat
 from rrnc_net.daemon.udp.drops import Drop
+from rrnc_net.daemon.udp.polling import Poller
 from rrnc_net.field import Matrix
 
 TURN_SECONDS = 0.010  # a neighbour whose turn takes longer gets a smaller one
@@ -26,8 +26,8 @@ class Listener(Protocol):
 class Shared:
     """What a port's inboxes have in common."""
 
-    def __init__(self, longest: int, beat: Beat) -> None:
-        self.longest, self.beat = longest, beat
+    def __init__(self, longest: int, poller: Poller) -> None:
+        self.longest, self.poller = longest, poller
         self.buffer: Matrix = np.empty(limits.READ_BYTES, np.uint8)
 
 
@@ -41,12 +41,12 @@ class Inbox:
         self._listener = listener
         self._budget = limits.READ_BYTES
         self._overflows = 0
-        self.reader = quirks.Reader(sock, lambda: shared.beat.wake_up(self))
-        shared.beat.join(self)
+        self.reader = quirks.Reader(sock, lambda: shared.poller.wake_up(self))
+        shared.poller.join(self)
 
     def close(self) -> None:
         if not self.reader.closed:
-            self._shared.beat.leave(self)
+            self._shared.poller.leave(self)
             self.reader.close()
 
     def watch(self, watching: bool) -> None:
@@ -73,7 +73,7 @@ class Inbox:
             listener.handle_drop(Drop.EMPTY, empty)
         if oversized:
             listener.handle_drop(Drop.OVERSIZED, oversized)
-        if not drained or spent > shared.beat.most_bytes:  # a short queue has not overflowed
+        if not drained or spent > shared.poller.most_bytes:  # a short queue has not overflowed
             self._count_overflows()
         started = time.perf_counter()
         self._deliver(runs)
@@ -102,5 +102,5 @@ class Inbox:
             smallest = SMALLEST_TURN_DATAGRAMS * self._shared.longest
             self._budget = min(self._budget, max(fair, smallest))
         elif spent >= self._budget:
-            room = TURN_SECONDS / max(seconds, TURN_SECONDS / 2)
-            self._budget = min(int(self._budget * room), limits.READ_BYTES)
+            growth = TURN_SECONDS / max(seconds, TURN_SECONDS / 2)
+            self._budget = min(int(self._budget * growth), limits.READ_BYTES)

@@ -44,11 +44,11 @@ class Name:
         self._closed = False
         self._limiter = LogLimiter(60)
 
-    async def start(self, patience: float) -> None:
+    async def start(self, timeout: float) -> None:
         if not self.fixed:
             self._look_up()
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._answered.wait(), patience)
+                await asyncio.wait_for(self._answered.wait(), timeout)
 
     def hurry(self) -> None:
         """Something suggests that the name has moved. Cheap enough to call for every datagram."""

@@ -17,12 +17,12 @@ from rrnc_net import limits
 from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
 from rrnc_net.daemon.udp import names, quirks
-from rrnc_net.daemon.udp.beat import Beat
 from rrnc_net.daemon.udp.binding import Binding
 from rrnc_net.daemon.udp.drops import Drop, OnDrop
 from rrnc_net.daemon.udp.hosts import Host, from_sockaddr, show
 from rrnc_net.daemon.udp.inbox import Shared
 from rrnc_net.daemon.udp.neighbour import Context, Neighbour, OnBatch
+from rrnc_net.daemon.udp.polling import Poller
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Address
 
@@ -41,15 +41,15 @@ class Port:
         bind: Address | None,
         max_datagram: int,
         fastest: float | None,
-        on_beat: Callable[[], None],
+        on_interval: Callable[[], None],
     ) -> None:
         #: The bytes of full-size datagrams that one neighbour's kernel queue holds.
         self.receive_buffer_bytes = quirks.queue_capacity(_check_buffers(), max_datagram)
         self._max_datagram = max_datagram
         self._on_drop = on_drop
         self._binding = Binding(address, bind, quirks.share_port, self._read_unclaimed)
-        self.beat = Beat(self.receive_buffer_bytes, fastest, on_beat)
-        context = Context(self._binding, Shared(max_datagram, self.beat), on_batch, on_drop)
+        self.poller = Poller(self.receive_buffer_bytes, fastest, on_interval)
+        context = Context(self._binding, Shared(max_datagram, self.poller), on_batch, on_drop)
         self._neighbours = {node: Neighbour(node, at, context) for node, at in neighbours.items()}
         self._senders: dict[tuple[Host, int], Neighbour] = {}
         self._overflows = weakref.WeakKeyDictionary[socket.socket, int]()
@@ -67,15 +67,15 @@ class Port:
         bind: Address | None = None,
         max_datagram: int,
         fastest: float | None = None,
-        on_beat: Callable[[], None] = lambda: None,
+        on_interval: Callable[[], None] = lambda: None,
     ) -> Self:
         """Listen on `address`, or on `bind` (whose port 0 means the port of `address`).
 
         `on_batch(neighbour, batch)` gets datagrams of one length as rows, in arrival order, in a
-        buffer that is reused after the call. No callback runs before this returns. `Beat` explains
-        `fastest` and `on_beat`.
+        buffer that is reused after the call. No callback runs before this returns. `Poller`
+        explains `fastest` and `on_interval`.
         """
-        port = cls(address, neighbours, on_batch, on_drop, bind, max_datagram, fastest, on_beat)
+        port = cls(address, neighbours, on_batch, on_drop, bind, max_datagram, fastest, on_interval)
         theirs = [neighbour.name for neighbour in port._neighbours.values()]
         try:
             await asyncio.gather(port._binding.resolve(), names.start_all(theirs))
@@ -113,7 +113,7 @@ class Port:
             neighbour.name.close()
         self._neighbours = {}
         self._binding.close()
-        self.beat.close()
+        self.poller.close()
 
     def _warn_of_lost_addresses(self) -> None:
         for address in self.lost_addresses():

@@ -1,7 +1,8 @@
 """Plays one scenario, and holds the protocol to its promises.
 
 - No sink ever stores a wrong byte, and none is reported as delivered without the file.
-- A sink that the cut-set bound allows gets the file while the attacks go on.
+- A sink gets the file while the attacks go on, if `rrnc plan --bad` leaves it a rate "with quotas"
+  above zero. An honest path alone is not always enough.
 - Every run ends. Once the network has healed, every sink gets the file.
 """
 
@@ -62,11 +63,11 @@ class _Trial:
         simulation.send(self._data)
         if scenario.heals_at is not None:
             simulation.advance(_LONGEST_RUN, until=lambda: allowed <= self._verdicts().keys())
-            self._demand(allowed, "although the bound allows it")
+            self._demand(allowed, "although `rrnc plan` leaves it a rate")
             simulation.advance(max(0.0, scenario.heals_at - simulation.now), until=self._finished)
         else:
             self._finish_run()
-            self._demand(allowed, "although the bound allows it")
+            self._demand(allowed, "although `rrnc plan` leaves it a rate")
         if any(attack.counts.total() for attack in self._attacks.values()):
             self._tally["attacked"] += 1
 

@@ -15,7 +15,7 @@ from rrnc_net.lab.experiments.schemes import Scheme
 from rrnc_net.lab.experiments.stages import StageLaw
 from rrnc_net.lab.reference.algebra import Undecoded
 
-PATIENCE_STAGES = 8  # past the cut-set stage, before a waiting sink counts as failed
+GRACE_STAGES = 8  # past the cut-set stage, before a waiting sink counts as failed
 
 
 class Verdict(enum.Enum):
@@ -76,7 +76,7 @@ def _run_trial(
                 return Trial(Verdict.WRONG, 0)
             timing = {0: Verdict.EARLY, 1: Verdict.ON_TIME}.get(stages_with_enough, Verdict.LATE)
             return Trial(timing, setting.b / stage)
-        if decoded is Undecoded.FAILURE or stages_with_enough > PATIENCE_STAGES:
+        if decoded is Undecoded.FAILURE or stages_with_enough > GRACE_STAGES:
             break
     return Trial(Verdict.FAILED, 0)
 

@@ -131,7 +131,7 @@ def _pace(outcome: Outcome) -> Iterator[Cause]:
     if (used := outcome.links[busiest].utilisation) < _FULL:
         yield Cause(
             "idle-links",
-            f"The senders' pace left every honest link with room: the busiest, "
+            f"The senders' pace left every honest link underused: the busiest, "
             f"{' -> '.join(busiest)}, was {used:.0%} used.",
         )
 

@@ -1,7 +1,7 @@
 """When a simulated node reads its links, and what it finds there.
 
-It follows `daemon/udp/beat.py`: a node reads on arrival until traffic trickles in, and then once
-in each polling interval, which serves its timers too.
+It follows `daemon/udp/polling.py`: a node reads on arrival until traffic trickles in, and then
+once in each polling interval, which serves its timers too.
 """
 
 import heapq
@@ -12,7 +12,7 @@ from itertools import count, groupby
 import numpy as np
 
 from rrnc_net import limits
-from rrnc_net.daemon.udp import beat
+from rrnc_net.daemon.udp import polling
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Network
 from rrnc_net.protocol.machine import NEVER, Batches
@@ -24,7 +24,7 @@ def polling_interval(network: Network, name: str) -> float:
     """That of a daemon with full socket buffers and CPU to spare."""
     rates = [link.rate for link in network.links if name in (link.sender, link.receiver)]
     filling = limits.READ_BYTES / 2 / (max(filter(None, rates)) / 8) if all(rates) else 0.0
-    return min(max(beat.PROMPT_SECONDS, filling), beat.USUAL_SECONDS)
+    return min(max(polling.SHORT_INTERVAL_SECONDS, filling), polling.USUAL_INTERVAL_SECONDS)
 
 
 class Reader:
@@ -74,10 +74,10 @@ class Reader:
     def _plan(self, now: float, found: bool) -> None:
         if self.periodic:
             self._empty_reads = 0 if found else self._empty_reads + 1
-            self.periodic = self._empty_reads < beat.EMPTY_BEATS
+            self.periodic = self._empty_reads < polling.EMPTY_POLLS
         else:
             self._wake_ups = self._wake_ups + 1 if now - self._read_at < self._interval else 0
-            if self._wake_ups >= beat.TRICKLE_WAKE_UPS:
+            if self._wake_ups >= polling.TRICKLE_WAKE_UPS:
                 self.periodic, self._wake_ups, self._empty_reads = True, 0, 0
         self._read_at = now
         if self.periodic:  # real timers fire a little late, so no two nodes stay in step

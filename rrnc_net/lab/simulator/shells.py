@@ -95,7 +95,7 @@ class Disk:
     verifier: Verifier | None = None  # while set, it takes the data in place of `partial`
     stalled: bool = False  # while set, the sink is not told that its data was consumed
     _content: bytes = b""
-    _owed: list[int] = field(default_factory=list)
+    _unconsumed: list[int] = field(default_factory=list)
     _by_second: Counter[int] = field(default_factory=Counter)
 
     def bytes_by_second(self, seconds: int) -> list[int]:
@@ -107,13 +107,13 @@ class Disk:
         for event in events:
             match event:
                 case Proposal(transfer, content):
-                    self._content, self._owed = content, []
+                    self._content, self._unconsumed = content, []
                     sink.accept(now, transfer, len(self._stored()))
                 case Data(transfer, data, final):
                     self._stored().extend(data)
                     self._by_second[int(now)] += len(data)
                     self.written += len(data)
-                    self._owed.append(transfer)
+                    self._unconsumed.append(transfer)
                     if final:
                         self.files[self._content] = bytes(self.partial[self._content])
                         sink.confirm(now, transfer)
@@ -121,11 +121,11 @@ class Disk:
                     self.endings.append((now, failure))
                     if heard:
                         del self.partial[self._content]
-        paying = bool(self._owed) and not self.stalled
-        if paying:
-            sink.consumed(self._owed[0], len(self._owed))
-            self._owed = []
-        return paying or bool(events)
+        consuming = bool(self._unconsumed) and not self.stalled
+        if consuming:
+            sink.consumed(self._unconsumed[0], len(self._unconsumed))
+            self._unconsumed = []
+        return consuming or bool(events)
 
     def _stored(self) -> Verifier | bytearray:
         if self.verifier is not None:

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from rrnc_net import limits
-from rrnc_net.daemon.udp import batches, beat, inbox, quirks
+from rrnc_net.daemon.udp import batches, inbox, polling, quirks
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.model import Address
 from tests.daemon.udp.rig import (
@@ -251,7 +251,7 @@ async def test_a_trickle_is_coalesced_and_an_idle_port_is_left_alone(rig, monkey
         return reads[-1]
 
     monkeypatch.setattr(batches, "receive", receive)
-    monkeypatch.setattr(beat, "time", SimpleNamespace(perf_counter=float))  # however loaded
+    monkeypatch.setattr(polling, "time", SimpleNamespace(perf_counter=float))  # however loaded
     address, peer, port, record = await with_peer(rig)
     sent = 0
     # A reader that was never paused would see each datagram alone.
@@ -262,7 +262,7 @@ async def test_a_trickle_is_coalesced_and_an_idle_port_is_left_alone(rig, monkey
         await asyncio.sleep(0)
         await asyncio.sleep(0)
     await until(lambda: len(record.received["peer"]) == sent)
-    await until(lambda: not port.beat.running)
+    await until(lambda: not port.poller.running)
     reads.clear()
     await asyncio.sleep(0.02)
     assert not reads
