@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Mapping
 
-from rrnc_net.attacks import flooding, forging, tampering
+from rrnc_net.attacks import flooding, forging, stalling, tampering
 from rrnc_net.attacks.hook import Attack
 from rrnc_net.attacks.packets import Packets
 from rrnc_net.errors import ConfigError
@@ -30,6 +30,9 @@ KINDS: Mapping[str, type[Attack]] = {
     "forge-acks": forging.ForgeAcks,
     "lie": forging.Lie,
     "malformed": forging.Malformed,
+    "trickle": stalling.Trickle,
+    "flap": stalling.Flap,
+    "crowd": stalling.Crowd,
 }
 
 

@@ -69,15 +69,16 @@ class FoolHash(Attack):
             payload, suffix = np.hsplit(payload, [-short.SUFFIX_BYTES])
             for start in range(0, short.SUFFIX_BYTES, POINT_BYTES):
                 self._suspect(suffix[0, start : start + POINT_BYTES].tobytes())
-        room = (payload.shape[1] - 1) // POINT_BYTES
-        if room > 0:
-            points = b"".join([*self.suspects, _XOR_CHECKSUM][-room:])
+        fitting = (payload.shape[1] - 1) // POINT_BYTES
+        if fitting > 0:
+            points = b"".join([*self.suspects, _XOR_CHECKSUM][-fitting:])
             basis = _unseen_errors(points, min(payload.shape[1], len(points) + _FREE_COLUMNS))
             mix = packets.random.integers(1, 256, (len(payload), len(basis)), np.uint8)
             payload[:, : basis.shape[1]] ^= matmul(mix, basis)
 
     def _suspect(self, value: bytes) -> None:
-        if value not in self.suspects:
+        # Another attacker may have invented a row that is too short for a suffix.
+        if len(value) == POINT_BYTES and value not in self.suspects:
             self.suspects.append(value)
 
 
