@@ -49,6 +49,7 @@ class Decoder:
         self.missing = b
         self.points_wanted = 1
         self.surplus = 0  # packets that the decoded message could have done without
+        self.redundant = 0  # packets that added nothing, while some are missing
         self.points_to_weigh = 0  # that would show whether the unused dirty packets had a use
 
     def add_packets(self, rows: Matrix, origin: str = "") -> None:
@@ -112,7 +113,7 @@ class Decoder:
                 self.error_rank, self.surplus = 0, len(clean) - b
                 self._weigh(len(dirty))
                 return matmul(A, clean[:, b:])
-        self.missing = b - clean_rank
+        self.missing, self.redundant = b - clean_rank, len(clean) - clean_rank
         if not dirty:
             return None
 
@@ -123,7 +124,7 @@ class Decoder:
             self.surplus = m - b - z
             return matmul(A, self.Y[:, b:])
         if z <= vouched:
-            self.missing = b - message_rank
+            self.missing, self.redundant = b - message_rank, m - z - message_rank
             return None
 
         # The error rank is beyond what these points can measure.

@@ -2,56 +2,22 @@
 
 from rrnc_net.network.model import Address, Model
 from rrnc_net.protocol.link.links import Links
-from rrnc_net.protocol.source.phases import Phase
-from rrnc_net.protocol.source.session import SinkSession
 
 FAILED_DECRYPTION = "a generation matches its hash but does not decrypt; the source is faulty"
 
-_RECENT = 2.0
 _TIMEOUT = "no progress for"
-
-
-def at_source(now: float, links: Links, session: SinkSession, timeout: float) -> str:
-    sink = links.network.nodes[session.name]
-    relayed = not sink.side and bool(links.network.relays)
-    route = "through the relays" if relayed else f"at {sink.side or sink.address}"
-    silent = [name for name, sender in links.senders.items() if not sender.responsive]
-    clues = [f"no reply from {_located(links, silent)}"] if silent else []
-    unanswered = session.phase is Phase.GREETING and session.heard_at < session.progress_at
-    if session.restarts > 1 and session.restarted_at > session.progress_at:
-        cause = f"it has restarted {session.restarts} times; see its log"
-    elif len(silent) == len(links.senders) and not (unanswered and sink.side):
-        cause = (
-            f"no answer from {_located(links, silent)}; check that each is running, "
-            f"and that its port and {_own_port(links)} are open"
-        )
-        clues = []
-    elif unanswered:
-        cause = (
-            f"no answer {route}; is it running, with the same key and network file? "
-            f"Is {_port(sink.side or sink.address)} open?"
-        )
-        if relayed:
-            cause += " If so, too many relays are down or malicious"
-    elif now - session.heard_at > min(_RECENT, timeout / 2):
-        cause = f"it stopped answering {route}" + _mtu_hint(links)
-    else:
-        # Without a side socket, the answers prove that the sink's port is open.
-        port = f". Is {_port(sink.address)} open? If so," if sink.side else ";"
-        cause = f"it answers, but too few clean packets reach it{port} {_on_the_way(links)}"
-    return _explain(timeout, links, cause, clues)
 
 
 def at_sink(links: Links, timeout: float, source_heard: bool, packets_arrive: bool) -> str:
     if not source_heard:
-        cause = "the source has gone silent" + _mtu_hint(links)
+        cause = "the source has gone silent" + mtu_hint(links)
     elif packets_arrive:
         cause = "too few clean packets arrive to outweigh the polluted and the lost"
     elif any(link.received_packets for link in links.stats.links.values()):
-        cause = f"no coded packets arrive; {_on_the_way(links)}"
+        cause = f"no coded packets arrive; {on_the_way(links)}"
     else:
-        cause = f"no coded packets arrive. Is {_own_port(links)} open? If so, {_on_the_way(links)}"
-    return _explain(timeout, links, cause, _clues_at_sink(links))
+        cause = f"no coded packets arrive. Is {own_port(links)} open? If so, {on_the_way(links)}"
+    return explain(timeout, links, cause, _clues_at_sink(links))
 
 
 def source_gave_up(links: Links, reason: str) -> str:
@@ -70,7 +36,7 @@ def before_any_offer(links: Links, timeout: float) -> str:
     stats, sink = links.stats, links.network.nodes[links.name]
     cause = (
         "no transfer was offered; the source is not running, its network file has another model, "
-        f"or nothing of it gets through to {_port(sink.side or sink.address)}"
+        f"or nothing of it gets through to {port(sink.side or sink.address)}"
     )
     if any(link.drops["other-model"] for link in stats.links.values()):
         cause = "packets of the shared-secret model arrive; use one network file everywhere"
@@ -81,7 +47,7 @@ def before_any_offer(links: Links, timeout: float) -> str:
             f"packets arrive from {_few(senders)}, but no offer can be read from them; "
             "relays are down or malicious"
         )
-    return _explain(timeout, links, cause, [])
+    return explain(timeout, links, cause, [])
 
 
 def _clues_at_sink(links: Links) -> list[str]:
@@ -89,37 +55,37 @@ def _clues_at_sink(links: Links) -> list[str]:
     if polluters := [name for name, link in counts.items() if link.polluted_packets]:
         clues.append(f"polluted by {_few(polluters)}")
     if silent := [name for name, link in counts.items() if not link.received_packets]:
-        clues.append(f"nothing has arrived from {_located(links, silent)}")
+        clues.append(f"nothing has arrived from {located(links, silent)}")
     return clues
 
 
-def _on_the_way(links: Links) -> str:
+def on_the_way(links: Links) -> str:
     relays = "relays are down or malicious, or " if links.network.relays else ""
     return f"{relays}a path carries less than mtu = {links.network.mtu}"
 
 
-def _mtu_hint(links: Links) -> str:
+def mtu_hint(links: Links) -> str:
     """Without a side socket, messages are lost or stuck with the long packets."""
     if links.network.model is Model.SECRET_CHANNEL:
         return ""
-    return f"; if it is running, {_on_the_way(links)}"
+    return f"; if it is running, {on_the_way(links)}"
 
 
-def _explain(timeout: float, links: Links, cause: str, clues: list[str]) -> str:
+def explain(timeout: float, links: Links, cause: str, clues: list[str]) -> str:
     if links.differing:
         clues = [*clues, f"the network file differs at {_few(sorted(links.differing))}"]
     return f"{_TIMEOUT} {timeout:g} s: {cause}" + (f" ({'; '.join(clues)})" if clues else "")
 
 
-def _port(address: Address) -> str:
+def port(address: Address) -> str:
     return f"UDP port {address.port} on {address.host}"
 
 
-def _own_port(links: Links) -> str:
-    return _port(links.network.nodes[links.name].address)
+def own_port(links: Links) -> str:
+    return port(links.network.nodes[links.name].address)
 
 
-def _located(links: Links, names: list[str]) -> str:
+def located(links: Links, names: list[str]) -> str:
     return _few([f"{name} at {links.network.nodes[name].address}" for name in names])
 
 

@@ -1,6 +1,7 @@
-"""One node's part in a plan."""
+"""A plan as one node sees it: its neighbours, their quotas and their rates."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from math import inf
 
 from rrnc_net import limits
 from rrnc_net.network.plan import Plan
@@ -29,10 +30,50 @@ class NodePlan:
         """The link's part of each stage; never zero, so that its packets have a turn in a queue."""
         return max(self.quotas.share(*self.edge(neighbour), None), 1 / limits.QUOTA_SLOTS)
 
-    def ways(self, neighbours: tuple[str, ...]) -> set[tuple[str, ...]]:
-        """For each sink, those of the neighbours whose links carry its flow."""
-        flows = self._plan.flows
-        return {tuple(name for name in neighbours if self.edge(name) in flow) for flow in flows}
+    @cached_property
+    def pushes_back(self) -> bool:
+        """Whether the node may block its upstreams when it falls behind, or has to trim.
+
+        Blocking wastes nothing, but fills a queue at each hop before it slows the source. Where
+        paths part above the node, those queues would delay one of them by seconds.
+        """
+        upstreams, downstreams = self._plan.upstreams, self._plan.downstreams
+        node = self._name
+        while len(above := upstreams[node]) == 1 and len(downstreams[above[0]]) == 1:
+            node = above[0]
+        return not upstreams[node] or self.upstreams == (self._plan.source,)
+
+    def only_ways(self) -> dict[int, tuple[str, ...]]:
+        """For each sink whose whole flow passes this node, the downstreams that carry it on."""
+        ways = {}
+        for route, flow in enumerate(self._plan.flows):
+            slots = {
+                name: flow[edge] for name in self.downstreams if (edge := self.edge(name)) in flow
+            }
+            if sum(slots.values()) == limits.QUOTA_SLOTS:
+                ways[route] = tuple(slots)
+        return ways
+
+    def bytes_per_second(self, route: int) -> float:
+        """How fast the plan takes a stage to this sink; infinite if rates are undeclared."""
+        rates = self._plan.rates
+        return rates[route] / 8 if rates else inf
+
+    def passing_bytes_per_second(self, upstream: str, downstream: str) -> float | None:
+        """The most that the plan takes from one of these links to the other, if it has rates.
+
+        None too if that upstream has no rivals: it is the source, or carries the whole flow.
+        """
+        sinks = range(len(self._plan.flows))
+        whole = all(self.quotas.share(*self.edge(upstream), sink) == 1 for sink in sinks)
+        if not self._plan.rates or whole or upstream == self._plan.source:
+            return None
+        share, parts = self.quotas.share, [1 / limits.QUOTA_SLOTS]
+        for sink in None, *sinks:
+            if mine := share(*self.edge(upstream), sink):
+                incoming = sum(share(*self.edge(name), sink) for name in self.upstreams)
+                parts.append(share(*self.edge(downstream), sink) * mine / incoming)
+        return max(parts) * max(self._plan.rates) / 8
 
     def quotas_of(self, group: Group, neighbours: tuple[str, ...]) -> dict[str, int]:
         """The group's quota on the link with each of these neighbours, where it is not zero.

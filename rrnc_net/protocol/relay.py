@@ -1,45 +1,50 @@
 """The relay. It holds no key and decodes nothing.
 
-- It admits each upstream's quota of a group, and waits briefly for the other upstreams.
-- It then sends random combinations of them all: on each link its quota, but never more packets
-  than it holds. An upstream that is late or silent keeps its part of those quotas, or junk that
-  came first could use them up.
-- Short packets are treated alike in both directions, but sent only up to their rank, unless
-  their group is of the largest size.
-- It never mixes two groups, and sends nothing unless it has received something.
+It admits each upstream's quota of a group, waits briefly for the other upstreams, and sends each
+link its allotment, as random combinations of them all. It never mixes two groups, and sends nothing
+unless it has received something.
 """
 
-from collections.abc import Hashable
-from math import ceil
+from collections.abc import Collection, Hashable
 
 from rrnc_net.coding.mixing import Recoder
 from rrnc_net.network.model import Model
 from rrnc_net.protocol.groups.admission import Admission, Arrivals
+from rrnc_net.protocol.groups.allotment import Allotment
 from rrnc_net.protocol.groups.fanout import Fanout
-from rrnc_net.protocol.groups.hold_timer import HoldTimer
+from rrnc_net.protocol.groups.hold_timer import AT_A_RELAY, OF_SHORT_PACKETS, HoldTimer
 from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.scheduler import Job
 from rrnc_net.protocol.machine import Batches, Output
 from rrnc_net.protocol.wire import Kind, Packets, PeerError
+
+# A stage that takes longer to come in is passed on in pieces, so that hops do not add up its time.
+_CUT_THROUGH_SECONDS = 0.05
 
 
 class Relay:
     def __init__(self, links: Links) -> None:
         self._links, self._plan = links, links.plan
         plan = self._plan
-        self._fanout = Fanout(links, plan, plan.downstreams)
+        self._fanout = Fanout(links, plan)
+        self._allotment = Allotment(links, plan, self._fanout)
         kinds = [Kind.LONG]
-        self._feeds = dict.fromkeys(plan.upstreams, self._fanout)
+        down, up = ([links.senders[n] for n in side] for side in (plan.downstreams, plan.upstreams))
+        self._feeds = dict.fromkeys(plan.upstreams, down)
         if links.network.model == Model.SHARED_SECRET:
             kinds += [Kind.SHORT_DOWN, Kind.SHORT_UP]
-            self._feeds |= dict.fromkeys(plan.downstreams, Fanout(links, plan, plan.upstreams))
+            self._feeds |= dict.fromkeys(plan.downstreams, up)
         self._admissions = [Admission(links, plan, kind) for kind in kinds]
-        self._timers = [HoldTimer(kind, self._admissions[kind]) for kind in kinds]
+        self._timers = [
+            HoldTimer(OF_SHORT_PACKETS if kind else AT_A_RELAY, self._admissions[kind])
+            for kind in kinds
+        ]
 
     def handle_packets(self, now: float, neighbour: str, packets: Packets) -> None:
         kind = packets.group.kind
         arrivals = self._admissions[kind].admit(now, neighbour, packets)
-        if self._timers[kind].arrived(now, neighbour, arrivals):
-            self._recombine(arrivals)
+        size = arrivals.fresh[-1][1].size
+        self._forward(now, arrivals, self._timers[kind].arrived(now, neighbour, arrivals, size))
 
     def handle_side(self, now: float, data: bytes, origin: Hashable) -> None:
         raise PeerError("wrong-direction")
@@ -47,52 +52,43 @@ class Relay:
     def advance(self, now: float, batches: Batches) -> Output:
         links = self._links
         deadlines: list[float] = []
+        for neighbour in self._plan.upstreams:
+            if links.receivers[neighbour].blocking:
+                self._timers[Kind.LONG].excuse(now, neighbour)
         for admission, timer in zip(self._admissions, self._timers, strict=True):
-            for arrivals in timer.ready(now):
-                self._recombine(arrivals)
+            for arrivals, awaited in timer.expired(now):
+                self._forward(now, arrivals, awaited)
             admission.sweep(now)
             deadlines += admission.deadline, timer.deadline
         links.transmit(now, batches)
-        for neighbour, fanout in self._feeds.items():
+        for neighbour, senders in self._feeds.items():
             receiver = links.receivers[neighbour]
-            receiver.block(now, fanout.congested(neighbour, receiver.blocking))
+            receiver.block(now, self._fanout.congested(senders, neighbour, receiver.blocking))
         return Output(batches, [], [], min(deadlines))
 
-    def _recombine(self, arrivals: Arrivals) -> None:
-        if not arrivals.fresh:
+    def _forward(self, now: float, arrivals: Arrivals, awaited: Collection[str]) -> None:
+        """Send what is due of the group: all of it, or as much as the slowest upstream has."""
+        source, admitted, promised = arrivals.source, arrivals.admitted, arrivals.promised
+        if awaited and (
+            source.group.kind
+            or now < max(arrivals.first_at, arrivals.sent_at) + _CUT_THROUGH_SECONDS
+            or any(name not in promised for name in awaited)
+        ):
             return
-        source, links = arrivals.source, self._links
-        group = source.group
+        if source.complete:
+            return
         if not isinstance(source.mixer, Recoder):
-            source.mixer = Recoder(links.entropy)
+            source.mixer = Recoder(self._links.entropy)
         for _, rows in arrivals.take_fresh():
             source.mixer.add(rows)
-        # Promises do not count here: an honest relay that holds only junk so far promises less.
-        admitted, expected = sum(arrivals.admitted.values()), sum(arrivals.quotas.values())
-        source.complete = admitted == expected
-        is_long, largest = group.kind == Kind.LONG, group.size == links.largest_stage(group.kind)
-        worth = admitted - arrivals.forgotten if is_long or largest else source.mixer.rank()
-        quotas = self._plan.quotas_of(group, self._plan.next_hops(group.kind))
-        due = {}
-        for name, quota in quotas.items():
-            part = self._round(quota * admitted / expected, quota, largest)
-            part -= ceil(quota * arrivals.forgotten / expected)
-            if (count := min(worth, part) - arrivals.sent.get(name, 0)) > 0:
-                due[name] = count
-        coming = sum(arrivals.promised.values()) - admitted if is_long else 0
-        for name, count in (self._fanout.trim(source, due) if is_long else due).items():
-            if count:
-                sent = arrivals.sent[name] = arrivals.sent.get(name, 0) + count
-                total = min(quotas[name], sent + coming)
-                links.senders[name].enqueue(source, count, total, arrivals.admitted)
-
-    def _round(self, packets: float, quota: int, largest: bool) -> int:
-        """Round up. But quotas of one or two would then all go to whatever comes first.
-
-        So in the largest groups, to which the ends turn when smaller ones fail, a link's last
-        packet is sometimes kept for those that are yet to come.
-        """
-        whole, lacking = ceil(packets), quota - packets
-        if whole < quota or not lacking or not largest:
-            return whole
-        return whole - (self._links.entropy(1)[0] < 256 * min(lacking, 0.5))
+        parts = {name: promised[name] if name in awaited else admitted[name] for name in admitted}
+        progress = min((admitted[name] / promised[name] for name in awaited), default=1.0)
+        arrivals.sent_at = now
+        for name, total in self._allotment.totals(now, arrivals, source.mixer, parts).items():
+            # One short of what it holds, a piece is all but sure to be independent of the last.
+            due = int(total * (progress - 1 / sum(parts.values()))) if awaited else total
+            job = arrivals.jobs.get(name) or Job(source, parts)
+            if due > job.ordered:
+                arrivals.jobs[name], job.parts, job.total = job, parts, total
+                self._links.senders[name].deliver(job, due)
+        source.complete = admitted == arrivals.quotas

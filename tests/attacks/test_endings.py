@@ -84,12 +84,12 @@ def test_a_path_that_drops_long_packets_is_blamed_on_the_mtu_at_both_ends(model)
 
 
 @both_models
-def test_the_mtu_is_blamed_even_if_the_narrow_last_generation_gets_through(model):
+def test_the_mtu_is_blamed_even_if_narrow_generations_get_through(model):
     simulation = Simulation(small([], model, mtu=1500, generation_size=64, rate=None), timeout=3)
     simulation.set_link("source", "sink", mtu=1300)
     data = bytes(3 * generation_bytes(simulation.network) + 1000)
     assert "mtu = 1500" in simulation.transfer(data).verdicts["sink"]
-    assert simulation.machines["sink"].links.stats.generations == 1
+    assert 0 < simulation.machines["sink"].links.stats.stream_bytes < len(data)
     simulation.advance(3)
     assert "mtu = 1500" in simulation.disks["sink"].endings[0][1]
 

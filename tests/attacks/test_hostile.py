@@ -90,7 +90,7 @@ def test_a_recorded_transfer_writes_nothing(model, restarted, later):
     simulation.taps.clear()
     for _ in range(later):
         assert_delivers(simulation, b"another")
-    simulation.advance(20)  # the links forget the groups
+    simulation.advance(2 * limits.GROUP_SECONDS)  # the links forget the groups
     simulation.kill("r1")
     if restarted:
         simulation.start("sink")

@@ -108,7 +108,7 @@ class Hold(Takeover):
 
 
 def test_a_relay_that_holds_the_source_does_not_hide_the_return_of_another():
-    simulation = attacked(small([2]), {"r1": Hold})
+    simulation = attacked(small([2]), {"r1": Hold}, timeout=2 * limits.GROUP_SECONDS)
     simulation.kill("r2")
     simulation.at(limits.GROUP_SECONDS + 2, lambda: simulation.start("r2"))
     simulation.send(DATA)

@@ -2,23 +2,27 @@
 
 from typing import NamedTuple, Protocol
 
+from rrnc_net.protocol.congestion.loss import LossEstimator
+
 
 class Controller(Protocol):
     """Sizes are in bytes of whole Ethernet frames, and rates in bytes a second."""
 
     rate: float  # that the link is thought to carry
+    random_loss: LossEstimator  # apart from what queues drop
 
     def pacing_rate(self) -> float: ...
 
     def window(self, receive_window: int) -> float:
         """How much may be in flight, if `receive_window` bytes can queue at the receiver."""
 
-    def on_sent(self, now: float) -> None: ...
+    def on_sent(self, now: float, frame_bytes: int | None) -> None:
+        """Long packets come with their size, which is smaller on slow paths."""
 
     def on_app_limited(self, limited: bool) -> None:
         """Whether the link has nothing to send."""
 
-    def on_acked(self, now: float, size: int, delivered: int) -> None:
+    def on_acked(self, now: float, sent_at: float, size: int, delivered: int) -> None:
         """`size` bytes have left the link, and `delivered` of them arrived."""
 
     def on_rtt_sample(self, now: float, sent_at: float, rtt: float) -> None: ...

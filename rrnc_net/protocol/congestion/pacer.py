@@ -1,4 +1,4 @@
-"""Spreads a link's packets over time: a token bucket, kept as the time that is paid for."""
+"""Spreads a link's packets over time: a token bucket, kept as the time of the next send."""
 
 # A late timer is made up for to this extent: a daemon's longest polling interval, and a little.
 _CATCH_UP_SECONDS = 0.035

@@ -19,7 +19,7 @@ from rrnc_net.protocol.crypto.keys import GROUP_TAG_BYTES, End, derive, expand, 
 from rrnc_net.protocol.crypto.sealing import ENVELOPE_OVERHEAD_BYTES
 from rrnc_net.protocol.groups.admission import Admission
 from rrnc_net.protocol.link.links import Links
-from rrnc_net.protocol.link.scheduler import OWN_PARTS, PacketSource
+from rrnc_net.protocol.link.scheduler import PacketSource
 from rrnc_net.protocol.machine import NEVER, SideDatagrams
 from rrnc_net.protocol.wire import Group, Kind, Packets, PeerError
 
@@ -45,6 +45,7 @@ class Channel:
         overhead = limits.BUNDLED_MESSAGES + short.SUFFIX_BYTES + ENVELOPE_OVERHEAD_BYTES
         self.message_bytes = network.row_bytes - overhead
         self._side: SideDatagrams = []
+        self.answer_spread = Spread.EVERY_LINK  # as wide as the latest message came
         down, up = Kind.SHORT_DOWN, Kind.SHORT_UP
         self._kind, incoming = (down, up) if end is End.SOURCE else (up, down)
         self._admission = Admission(links, links.plan, incoming)
@@ -99,6 +100,8 @@ class Channel:
         joined, _ = short.decode(received, expanded[GROUP_TAG_BYTES:])
         if joined is None:
             return []
+        widest = group.size == limits.SHORT_STAGE_PACKETS
+        self.answer_spread = Spread.WIDEST if widest else Spread.EVERY_LINK
         arrivals.finished = True
         arrivals.fresh.clear()
         return [joined[start : start + length] for start in range(0, len(joined), length)]
@@ -133,7 +136,7 @@ class Channel:
         ).items():
             # More than the rank says nothing new, but it claims its part of each relay's quotas.
             packets = quota if spread is Spread.WIDEST else min(quota, count)
-            links.senders[neighbour].enqueue(source, packets, packets, OWN_PARTS)
+            links.senders[neighbour].send(source, packets)
 
 
 def _expand(key: bytes, group: Group) -> bytes:

@@ -1,7 +1,7 @@
 """Which packets a node lets in: from each upstream, at most that link's quota for each group.
 
-A group stays for as long as one of the upstreams that sent to it has room for it in its budget.
-So an upstream that invents groups pushes out only those that nobody else has sent to. What
+A group stays for as long as one of the upstreams that sent to it can fit it into its budget.
+So an upstream that invents groups evicts only those that nobody else has sent to. What
 it sent to those still counts against its quota.
 """
 
@@ -14,7 +14,7 @@ from rrnc_net.field import Matrix
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.groups.tombstones import Tombstones
 from rrnc_net.protocol.link.links import Links
-from rrnc_net.protocol.link.scheduler import PacketSource
+from rrnc_net.protocol.link.scheduler import Job, PacketSource
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.plan import NodePlan
 from rrnc_net.protocol.wire import Group, Kind, Packets, PeerError
@@ -31,14 +31,19 @@ class Arrivals:
     quotas: dict[str, int]
     admitted: dict[str, int] = field(default_factory=dict)
     promised: dict[str, int] = field(default_factory=dict)
-    forgotten: int = 0  # of those admitted: the packets from before the group was pushed out
+    forgotten: int = 0  # of those admitted: the packets from before the group was evicted
     fresh: list[tuple[str, Matrix]] = field(default_factory=list)  # not yet taken by the node
-    sent: dict[str, int] = field(default_factory=dict)  # by a relay, to each receiver
+    jobs: dict[str, Job] = field(default_factory=dict)  # at a relay, for each receiver
+    draws: dict[str, int] = field(default_factory=dict)  # a random byte for each, for rounding
+    sent_at: float = -NEVER
+    shares: dict[str, tuple[int, int]] = field(default_factory=dict)  # so many, of so many due
     size: int = _GROUP_OVERHEAD_BYTES
     holders: set[str] = field(default_factory=set)
-    finished: bool = False  # a short packet that has been decoded
+    finished: bool = False  # decoded, so that nothing more of it is needed
     first_at: float = NEVER
-    last_at: float = NEVER
+    heard_at: dict[str, float] = field(default_factory=dict)
+    led_at: float = NEVER  # from when the other upstreams trail the first that was complete
+    overdue: dict[str, bool] = field(default_factory=dict)  # upstreams that were, and if they are
     due_at: float = NEVER
 
     def take_fresh(self) -> list[tuple[str, Matrix]]:
@@ -62,6 +67,9 @@ class Admission:
     def __len__(self) -> int:
         return len(self._groups)
 
+    def __contains__(self, group: Group) -> bool:
+        return group in self._groups
+
     def __iter__(self) -> Iterator[Arrivals]:
         return iter(self._groups.values())
 
@@ -81,6 +89,8 @@ class Admission:
         arrivals.promised[sender] = min(promised, quota)
         arrivals.fresh.append((sender, rows[:count].copy()))
         self._charge(sender, arrivals, count * group.width)
+        if not arrivals.holders:  # these packets have evicted their own group
+            raise PeerError("over-quota")
         self.deadline = min(self.deadline, arrivals.source.expires)
         return arrivals
 
@@ -112,7 +122,7 @@ class Admission:
             while self._charged[holder] > self._budget:
                 oldest = self._release_oldest(holder)
                 if not oldest.holders:
-                    self._tombstones.bury(oldest.source.group, oldest.admitted)
+                    self._tombstones.record(oldest.source.group, oldest.admitted)
 
     def _release_oldest(self, sender: str) -> Arrivals:
         arrivals = self._held[sender].popleft()

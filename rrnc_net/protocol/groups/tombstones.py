@@ -1,6 +1,6 @@
-"""What a node still knows of the groups that a flood has pushed out of its memory.
+"""What a node still knows of the groups that a flood has evicted from its memory.
 
-Without it, an upstream could send its quota of junk, push the group out, and send its quota again.
+Without it, an upstream could send its quota of junk, evict the group, and send its quota again.
 The table has a fixed size, and each entry overwrites whatever was in its slot. Slots depend on a
 secret, so erasing a given entry takes about as many groups as there are slots.
 """
@@ -24,7 +24,7 @@ class Tombstones:
         self._secret = b""
         self._slots = array("Q")  # empty until it is needed
 
-    def bury(self, group: Group, admitted: Mapping[str, int]) -> None:
+    def record(self, group: Group, admitted: Mapping[str, int]) -> None:
         if not self._slots:
             self._secret = self._entropy(16)
             self._slots = array("Q", [0]) * limits.TOMBSTONES
@@ -33,7 +33,7 @@ class Tombstones:
                 self._slots[mark % limits.TOMBSTONES] = mark << _COUNT_BITS | admitted[sender]
 
     def admitted(self, group: Group) -> dict[str, int]:
-        """How many packets of the group each sender had got in, when it was buried."""
+        """How many packets of the group each sender had got in, when it was evicted."""
         found = {}
         for sender, mark in self._marks(group) if self._slots else ():
             owner, count = divmod(self._slots[mark % limits.TOMBSTONES], 1 << _COUNT_BITS)

@@ -37,7 +37,7 @@ class Links:
         self.differing: set[str] = set()  # neighbours whose network file is another
         frame = wire.frame_bytes(network.row_bytes)
         for side, feeders in (plan.upstreams, plan.downstreams), (plan.downstreams, plan.upstreams):
-            weights = {OWN: 1.0} | {feeder: plan.weight(feeder) for feeder in feeders}
+            weights = self.weights(feeders)
             for neighbour in side:
                 rate = network.rate(*plan.edge(neighbour))
                 stats = self.stats.links[neighbour] = LinkStats()
@@ -49,6 +49,10 @@ class Links:
                 # A random start lets the receiver tell a restart from duplicates.
                 first = int.from_bytes(entropy(4))
                 self.senders[neighbour] = LinkSender(profile, rate, frame, weights, first, stats)
+
+    def weights(self, feeders: tuple[str, ...]) -> dict[str, float]:
+        """The shares in which these neighbours, and the node itself, get a link that is full."""
+        return {OWN: 1.0} | {feeder: self.plan.weight(feeder) for feeder in feeders}
 
     def largest_stage(self, kind: int) -> int:
         if kind == Kind.LONG:

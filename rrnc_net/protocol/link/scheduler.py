@@ -1,27 +1,29 @@
 """Weighted fair queueing on one link, between the upstreams that caused its packets.
 
-A job is an order for so many fresh combinations of one group; they are made when they are sent.
-Each upstream has a lane. Sending charges a job's upstreams in proportion to their part in it, and
-the lane that has been charged least goes next, so an upstream that invents groups delays only its
-own. A lane's turn goes to the oldest job that it has a part in, whichever lane that waits in, so
-that relays with the same upstreams send their stages in the same order.
+A job is an order for fresh combinations of one group; they are made when they are sent. It stands
+in the queue of each upstream that has a part in the group, and sending charges them by their parts.
+The queue that has been charged least sends from its oldest job, so an upstream that invents groups
+delays only its own.
 """
 
-from collections import deque
+import heapq
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from math import inf
+from operator import attrgetter
 
 from rrnc_net import limits
 from rrnc_net.coding.mixing import Encoder, Recoder
 from rrnc_net.protocol.wire import Group
 
-OWN = ""  # the lane of a node's own packets
+OWN = ""  # stands for the node itself, among its upstreams
 OWN_PARTS: Mapping[str, int] = {OWN: 1}
 
-_SHORT, _REPAIRS, _ORDINARY = _URGENT_FIRST = range(3)
-_URGENT_RUN_JOBS = 16  # then that order turns once, so that no flood of short packets starves data
-_MAX_DEFICIT_BYTES = 1 << 20  # of a lane beyond its share; 80 ms at 100 Mbit/s
+# Short packets have priority, but give way after this many, so that no flood of them starves data.
+_SHORT_RUN_JOBS = 16
+# Now and then the oldest job goes first. A small stage that only the most charged upstream has a
+# part in would otherwise wait for ever, behind those in which all have one.
+_TURNS_PER_OLDEST = 8
+_MAX_DEFICIT_BYTES = 1 << 20  # of a queue beyond its share; 80 ms at 100 Mbit/s
 
 
 @dataclass(slots=True, eq=False)
@@ -33,7 +35,7 @@ class PacketSource:
     expires: float
     frame: int = field(init=False)
     pending: int = 0  # packets queued or in flight, on all links
-    complete: bool = False  # no job will be added, so the mixer can go with the last packet
+    complete: bool = False  # no more will be ordered, so the mixer can go with the last packet
 
     def __post_init__(self) -> None:
         self.frame = self.group.frame_bytes
@@ -44,99 +46,109 @@ class PacketSource:
 
 @dataclass(slots=True, eq=False)
 class Job:
+    """One group on one link."""
+
     source: PacketSource
-    count: int  # still to send
-    total: int  # announced to the receiver
     parts: Mapping[str, int]  # each upstream's packets in the group
-    repairs_left: int
-    original: "Job | None" = None  # of a repair, whose `repairs_left` it draws on
+    total: int = 0  # announced to the receiver
+    ordered: int = 0  # of those, so far
+    count: int = 0  # still to send, repairs included
+    in_flight: int = 0
+    repairs_left: int = 0
     proactive: int = 0  # sent ahead of losses that have not come yet
     serial: int = 0
+    queues: list["_Queue"] = field(default_factory=list)  # that it stands in
 
 
 @dataclass(slots=True, eq=False)
-class _Lane:
+class _Queue:
     weight: float
-    jobs: tuple[deque[Job], ...] = field(default_factory=lambda: (deque(), deque(), deque()))
-    backlog: int = 0
+    heaps: tuple[list[tuple[int, Job]], ...] = field(
+        default_factory=lambda: ([], [])
+    )  # long, short
+    backlog: int = 0  # bytes
     charged: float = 0.0  # bytes over weight
-    urgent_run: int = 0
+    short_run: int = 0
 
-    def place_of(self, job: Job) -> deque[Job]:
-        if job.source.group.kind:
-            return self.jobs[_SHORT]
-        return self.jobs[_REPAIRS if job.original else _ORDINARY]
+
+_charge = attrgetter("charged")
+
+
+def _age(queue: _Queue) -> int:
+    return min(heap[0][0] for heap in queue.heaps if heap)
 
 
 class Scheduler:
     def __init__(self, weights: Mapping[str, float]) -> None:
-        self._lanes = {name: _Lane(weight) for name, weight in weights.items()}
+        self._queues = {name: _Queue(weight) for name, weight in weights.items()}
         self._clock = 0.0
-        self._serial = 0
-        self._turn = self._serving = _Lane(1.0)  # whose turn it is, and where that job waits
-        self._jobs: deque[Job] = deque()
+        self._serial = self._turns = 0
+        self._turn = _Queue(1.0)
         self.backlog = 0  # bytes
 
     def backlog_of(self, upstream: str) -> int:
-        return self._lanes[upstream].backlog
+        """The bytes of all jobs that it has a part in."""
+        return self._queues[upstream].backlog
 
-    def push(self, job: Job) -> bool:
-        """Queue the job where it will be served soonest; False if that lane is full."""
-        lane, soonest = self._serving, inf
+    def add(self, job: Job, count: int) -> bool:
+        """Order `count` more packets; False if all its queues are full. It keeps its age."""
+        if not job.serial:
+            self._serial = job.serial = self._serial + 1
         for name in job.parts:
-            other = self._lanes[name]
-            if not other.backlog and other.charged < self._clock:  # an idle lane saves no credit
-                other.charged = self._clock
-            if (turn := other.charged + other.backlog / other.weight) < soonest:
-                lane, soonest = other, turn
-        if sum(map(len, lane.jobs)) >= limits.QUEUED_JOBS:
+            queue = self._queues[name]
+            heap = queue.heaps[job.source.group.kind != 0]
+            if queue not in job.queues and len(heap) < limits.QUEUED_JOBS:
+                if not queue.backlog:  # an idle queue saves no credit
+                    queue.charged = max(queue.charged, self._clock)
+                heapq.heappush(heap, (job.serial, job))
+                queue.backlog += job.count * job.source.frame
+                job.queues.append(queue)
+        if not job.queues:
             return False
-        self._serial = job.serial = self._serial + 1
-        lane.place_of(job).append(job)
-        self._count(lane, job.count * job.source.frame)
-        job.source.pending += job.count
+        self._count(job, count)
+        job.source.pending += count
         return True
 
-    def peek(self, now: float) -> Job | None:
-        """The job to send from next. Cancelled and expired jobs go on the way."""
+    def peek(self, now: float, only_short: bool) -> Job | None:
+        """The job to send from next. Finished, cancelled and expired jobs go on the way."""
         while self.backlog:
-            self._choose()
-            if self._jobs[0].source.alive(now):
-                return self._jobs[0]
-            job = self._jobs.popleft()
-            self._count(self._serving, -job.count * job.source.frame)
+            ready = [q for q in self._queues.values() if (q.heaps[1] if only_short else q.backlog)]
+            if not ready:
+                break
+            self._turn = min(ready, key=_charge if self._turns % _TURNS_PER_OLDEST else _age)
+            long, short = self._turn.heaps
+            gives_way = long and not only_short and self._turn.short_run >= _SHORT_RUN_JOBS
+            heap = short if short and not gives_way else long
+            job = heap[0][1]
+            if job.count and job.source.alive(now):
+                return job
+            self._count(job, -job.count)
+            if heap:
+                heapq.heappop(heap)
+                job.queues.remove(self._turn)
         return None
 
-    def take(self, count: int) -> None:
+    def take(self, job: Job, count: int) -> None:
         """`count` packets of the job that `peek` gave have been sent."""
-        turn, job = self._turn, self._jobs[0]
-        size = count * job.source.frame
-        job.count -= count
-        self._count(self._serving, -size)
+        self._count(job, -count)
         if not job.count:
-            self._jobs.popleft()
-            turn.urgent_run = (turn.urgent_run + 1) % (_URGENT_RUN_JOBS + 1)
-        self._clock = turn.charged
-        whole = sum(job.parts.values())
+            self._turn.short_run = self._turn.short_run + 1 if job.source.group.kind else 0
+        if self._turns % _TURNS_PER_OLDEST:
+            self._clock = self._turn.charged
+        self._turns += 1
+        size = count * job.source.frame / sum(job.parts.values())
         for name, part in job.parts.items():
-            lane = self._lanes[name]
-            charged = lane.charged + size * part / whole / lane.weight
-            lane.charged = min(charged, self._clock + _MAX_DEFICIT_BYTES / lane.weight)
+            queue = self._queues[name]
+            charged = queue.charged + size * part / queue.weight
+            queue.charged = min(charged, self._clock + _MAX_DEFICIT_BYTES / queue.weight)
 
-    def _choose(self) -> None:
-        least, upstream = inf, OWN
-        for name, lane in self._lanes.items():
-            if lane.backlog and lane.charged < least:
-                self._turn, least, upstream = lane, lane.charged, name
-        oldest = inf
-        for urgency in _URGENT_FIRST[:: 1 if self._turn.urgent_run < _URGENT_RUN_JOBS else -1]:
-            for lane in self._lanes.values():
-                jobs = lane.jobs[urgency]
-                if jobs and jobs[0].serial < oldest and upstream in jobs[0].parts:
-                    self._serving, self._jobs, oldest = lane, jobs, jobs[0].serial
-            if oldest < inf:
-                return
-
-    def _count(self, lane: _Lane, size: int) -> None:
-        lane.backlog += size
+    def _count(self, job: Job, count: int) -> None:
+        size = count * job.source.frame
+        job.count += count
         self.backlog += size
+        for queue in tuple(job.queues):
+            queue.backlog += size
+            if not queue.backlog:
+                for heap in queue.heaps:
+                    while heap:
+                        heap.pop()[1].queues.remove(queue)

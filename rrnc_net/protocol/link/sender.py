@@ -14,10 +14,11 @@ from rrnc_net.field import Matrix
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.congestion.controller import Controller, Profile
 from rrnc_net.protocol.congestion.delivery_rate import DeliveryRateController
+from rrnc_net.protocol.congestion.loss import LossEstimator
 from rrnc_net.protocol.congestion.pacer import Pacer
 from rrnc_net.protocol.congestion.rtt import RttEstimator
-from rrnc_net.protocol.link.repair import ProactiveRepair
-from rrnc_net.protocol.link.scheduler import Job, PacketSource, Scheduler
+from rrnc_net.protocol.link.repair import proactive_packets
+from rrnc_net.protocol.link.scheduler import OWN_PARTS, Job, PacketSource, Scheduler
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.stats import LinkStats
 from rrnc_net.protocol.wire import Group, PeerError, Report
@@ -60,30 +61,46 @@ class LinkSender:
         self._receive_window = _INITIAL_RECEIVE_WINDOW_BYTES
         self.queue = Scheduler(weights)
         self._stats = stats
-        self._proactive = ProactiveRepair()
+        self._loss = LossEstimator()
         self._report_delay = profile.report_delay_seconds
         self._next = first_sequence
         self._reported = first_sequence - 1
         self._bursts: deque[_Burst] = deque()
         self._probes = 0  # since the last report
         self._last_probe = -1, 0.0  # its sequence number, and when it went
+        self._sent_at = -NEVER
         self._asked_at = NEVER  # the first send since the last report
         self._probe_at = NEVER
+        self._busy_seconds, self._busy_since = 0.0, NEVER
+        self._served_bytes = 0.0
         self.blocked = False
         self.responsive = True
         self.deadline = NEVER
 
     @property
-    def drained(self) -> bool:
+    def idle(self) -> bool:
         return not (self._bursts or self.queue.backlog)
 
-    def enqueue(
-        self, source: PacketSource, count: int, total: int, parts: Mapping[str, int]
-    ) -> None:
-        extra = self._proactive.extra(count, urgent=source.frame < _SMALL_FRAME_BYTES)
-        repairs = limits.REPAIRS_PER_PACKET * count + 3 - extra
-        job = Job(source, count + extra, total, parts, repairs, proactive=extra)
-        if not self.queue.push(job):
+    def take_service(self, now: float) -> tuple[float, float]:
+        """Since the last call: the bytes of stages that got through, and the seconds that took."""
+        self._note_busy(now)
+        service = self._served_bytes, self._busy_seconds
+        self._served_bytes = self._busy_seconds = 0.0
+        return service
+
+    def send(self, source: PacketSource, count: int) -> None:
+        """Deliver so many of the node's own packets."""
+        self.deliver(Job(source, OWN_PARTS, count), count)
+
+    def deliver(self, job: Job, ordered: int) -> None:
+        """See to it that so many of the job's packets arrive, with those ordered before."""
+        count, job.ordered = ordered - job.ordered, ordered
+        at_risk = count + job.count + job.in_flight
+        extra = self._proactive(job, at_risk, urgent=job.source.frame < _SMALL_FRAME_BYTES)
+        extra = max(0, extra - job.proactive)
+        job.proactive += extra
+        job.repairs_left += limits.REPAIRS_PER_PACKET * count + 3 - extra
+        if not self.queue.add(job, count + extra):
             self._stats.drops["queue-full"] += count
         self.deadline = 0.0
 
@@ -120,7 +137,7 @@ class LinkSender:
         if now >= self._probe_at and self._probes >= _SILENT_PROBES:
             self._notice_silence(now)
         controller = self.controller
-        while (job := self.queue.peek(now)) and self._may_send():
+        while (job := self.queue.peek(now, self.blocked)) and self._may_send(now):
             controller.on_app_limited(False)
             budget = self._pacer.budget(now, controller.pacing_rate())
             free = controller.window(self._receive_window) - self._in_flight
@@ -133,14 +150,21 @@ class LinkSender:
             self._pacer.on_idle()
             controller.on_app_limited(True)
         self._stats.rate = controller.rate
+        self._note_busy(now)
 
         if now >= self._probe_at and self._wants_report():
             batches.append(self._probe(now))
         self.deadline = min(paced_until, self._probe_at if self._wants_report() else NEVER)
         return batches
 
-    def _may_send(self) -> bool:
-        return not self.blocked and len(self._bursts) < limits.BURSTS_IN_FLIGHT
+    def _note_busy(self, now: float) -> None:
+        self._busy_seconds += max(0.0, now - self._busy_since)
+        self._busy_since = now if self.queue.backlog or self.blocked else NEVER
+
+    def _may_send(self, now: float) -> bool:
+        """A closed window may stay so for seconds, and control messages cannot wait that long."""
+        persists = not self.blocked or now >= self._sent_at + _PERSIST_SECONDS
+        return persists and len(self._bursts) < limits.BURSTS_IN_FLIGHT
 
     def _wants_report(self) -> bool:
         return bool(self._bursts) or self.blocked
@@ -151,9 +175,13 @@ class LinkSender:
         self._bursts.append(_Burst(self._next, count, now, job))
         batch = self.stamp(source.group, job.total, count)
         source.mixer.emit(batch[:, wire.HEADER_BYTES :])
-        self.queue.take(count)
+        self.queue.take(job, count)
+        job.in_flight += count
+        self._sent_at = now
         self._in_flight += count * source.frame
-        self.controller.on_sent(now)
+        if not source.group.kind:
+            self._served_bytes += count * source.frame * (1 - self._loss.share)
+        self.controller.on_sent(now, None if source.group.kind else source.frame)
         self._pacer.on_sent(count * source.frame, self.controller.pacing_rate())
         self._asked_at = min(self._asked_at, now)
         if not self._probes:
@@ -172,12 +200,14 @@ class LinkSender:
         if not burst.count:
             self._bursts.popleft()
         source = burst.job.source
+        burst.job.in_flight -= count
         self._in_flight -= count * source.frame
-        self.controller.on_acked(now, count * source.frame, (count - lost) * source.frame)
-        self._proactive.note(count, lost)
+        size, delivered = count * source.frame, (count - lost) * source.frame
+        self.controller.on_acked(now, burst.sent_at, size, delivered)
+        self._loss.note(count, lost)
         if lost:
             self._stats.lost_packets += lost
-            self._repair(burst.job.original or burst.job, lost)
+            self._repair(burst.job, lost)
         source.pending -= count
         if source.complete and not source.pending:
             source.mixer = None  # its memory is used again while it is still in the cache
@@ -189,11 +219,19 @@ class LinkSender:
 
     def _repair(self, job: Job, lost: int) -> None:
         lacking = max(0, lost - job.proactive)
-        count = min(lacking + self._proactive.extra(lacking, urgent=True), job.repairs_left)
+        count = min(lacking + self._proactive(job, lacking, urgent=True), job.repairs_left)
         job.proactive = max(0, job.proactive + count - lost)
         job.repairs_left -= count
-        if count:
-            self.queue.push(Job(job.source, count, job.total, job.parts, 0, job))
+        if count > 0:
+            self.queue.add(job, count)
+
+    def _proactive(self, job: Job, count: int, urgent: bool) -> int:
+        """None while the group is still coming in: more than the node holds would add no rank."""
+        if job.ordered < job.total:
+            return 0
+        # What queues drop comes in bursts, for which a steady surplus would mostly be wasted.
+        steady = min(self._loss.share, 2 * self.controller.random_loss.share)
+        return proactive_packets(count, steady, urgent)
 
     def _give_up_expired(self, now: float) -> None:
         """Stop asking about old packets, so that a link to a dead neighbour falls quiet."""
@@ -220,4 +258,4 @@ class LinkSender:
             return _PERSIST_SECONDS
         rtt = self._rtt.smoothed + 4 * self._rtt.rttvar + _TIMER_GRANULARITY_SECONDS
         timeout = (rtt + self._report_delay) * 1.5 ** min(self._probes, 16)
-        return min(timeout, _MAX_PROBE_TIMEOUT_SECONDS)
+        return min(timeout, max(self._rtt.smoothed, _MAX_PROBE_TIMEOUT_SECONDS))

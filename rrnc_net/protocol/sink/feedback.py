@@ -1,66 +1,77 @@
 """What recent generations took at a sink, as feedback for sizing the next ones.
 
 Too small a first stage costs a round trip, and too large a one costs capacity. So the feedback is
-enough for most of the recent generations, and not for the worst.
+enough for half of the recent generations, and for those that took only a little more.
 
 Clean packets alone may decode a generation and yet waste capacity, if the dirty ones are mixtures.
 Only more points can show that, so now and then the feedback asks for them.
 """
 
 from collections import deque
+from statistics import median_high
 
 from rrnc_net.protocol.machine import NEVER
+from rrnc_net.protocol.wire import stage_limit
 
-# Stages are sized for all but two of the last 16 generations, so about one in six needs a second.
-_SAMPLE_GENERATIONS = 16
-_OUTLIER_GENERATIONS = 2
-_RECOVERY_SECONDS = 2.0  # without pollution or a lost hash, before the network counts as healthy
+_SAMPLE_GENERATIONS = 16  # enough to see a shortfall that comes once in ten
+_LATEST_GENERATIONS = 5  # the fewest whose median is not moved by a short stall
+_LATEST_GAIN = 1.2  # over the last sample, at most; a stage that is too large must shrink at once
+_CHEAP_GAIN = 1.04  # a second stage wastes about this much, so a first may as well
+_PROBING_GAIN = (
+    0.02  # of the redundant share, forgotten with each generation that one stage decodes
+)
+_POINTS_QUANTILE = 0.85  # a further point costs a round trip, and one too many 1.2% of the data
+# Without pollution or a loss for this long, the network counts as healthy. It doubles each time
+# that proves wrong, since a dead relay shows only when a single copy is lost.
+_MIN_RECOVERY_SECONDS, _MAX_RECOVERY_SECONDS = 2.0, 32.0
 # Extra points are asked for in one generation of 16, in runs that outlast the samples' outliers.
 _WEIGHING_PERIOD_GENERATIONS = 192
 _WEIGHED_GENERATIONS = 12
 
 
-class _Recent:
-    def __init__(self, first: int) -> None:
-        self._samples = deque([first] * _SAMPLE_GENERATIONS, maxlen=_SAMPLE_GENERATIONS)
-
-    def add(self, sample: int) -> None:
-        self._samples.append(sample)
-
-    @property
-    def usual(self) -> int:
-        samples = list(self._samples)
-        latest = max(
-            samples[-1 - _OUTLIER_GENERATIONS :]
-        )  # so that a bad spell is not paid for long after
-        return min(sorted(samples)[-1 - _OUTLIER_GENERATIONS], latest + 1 + latest // 16)
-
-
 class Feedback:
     def __init__(self, generation_size: int) -> None:
-        self._generation_size = generation_size
-        self.stage_size = _Recent(generation_size)
-        self.points = _Recent(1)
-        self._troubled_at = -NEVER
+        self._generation_size = self.stage_size = generation_size
+        self._stage_sizes = deque([float(generation_size)], maxlen=_SAMPLE_GENERATIONS)
+        self._redundant_share = 0.0
+        self._points = deque([1], maxlen=_SAMPLE_GENERATIONS)
         self._unweighed = self._points_to_weigh = 0
+        self._healthy_at, self._recovery_seconds = -NEVER, _MIN_RECOVERY_SECONDS
 
     @property
     def points_wanted(self) -> int:
-        return max(self.points.usual, self._points_to_weigh)
+        usual = sorted(self._points)[int(_POINTS_QUANTILE * len(self._points))]
+        latest = max(list(self._points)[-3:])  # so that a bad spell is not paid for long after
+        return max(min(usual, latest + 1), self._points_to_weigh)
 
     def decoded(self, points_used: int, points_to_weigh: int) -> None:
-        self.points.add(points_used)
+        self._points.append(points_used)
         due = self._unweighed % _WEIGHING_PERIOD_GENERATIONS < _WEIGHED_GENERATIONS
         self._points_to_weigh = points_to_weigh if due else 0
         self._unweighed += bool(points_to_weigh)
 
-    def packets_for(self, sent: int, useful: int) -> int:
-        """What a generation takes, if `sent` packets gave `useful` rows of it."""
-        return round(sent * self._generation_size / max(useful, self._generation_size / 8))
+    def fell_short(self, sent: int, rank: int, redundant: int) -> None:
+        """Stages of `sent` packets gave this rank, and so many packets that added nothing."""
+        self._redundant_share += (redundant / max(1, rank + redundant) - self._redundant_share) / 2
+        self._sample(sent, rank)
+
+    def sufficed(self, sent: int, packets: int) -> None:
+        """Past full rank, a packet that would have helped looks like any other. So estimate."""
+        self._redundant_share *= 1 - _PROBING_GAIN
+        self._sample(sent, max(self._generation_size, packets * (1 - self._redundant_share)))
+
+    def _sample(self, sent: int, rank: float) -> None:
+        size, samples = self._generation_size, self._stage_sizes
+        samples.append(min(sent * size / max(rank, size / 8), stage_limit(size)))
+        usual = min(median_high(list(samples)[-_LATEST_GENERATIONS:]), _LATEST_GAIN * samples[-1])
+        self.stage_size = round(max(one for one in samples if one <= _CHEAP_GAIN * usual))
 
     def trouble(self, now: float) -> None:
-        self._troubled_at = now
+        if self.healthy(now):
+            relapse = now < self._healthy_at + self._recovery_seconds
+            doubled = min(2 * self._recovery_seconds, _MAX_RECOVERY_SECONDS)
+            self._recovery_seconds = doubled if relapse else _MIN_RECOVERY_SECONDS
+        self._healthy_at = now + self._recovery_seconds
 
     def healthy(self, now: float) -> bool:
-        stretched = self.stage_size.usual > self._generation_size + 1
-        return not stretched and now - self._troubled_at > _RECOVERY_SECONDS
+        return now > self._healthy_at

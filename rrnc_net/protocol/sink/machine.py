@@ -60,7 +60,6 @@ class _Transfer:
     offset: int = 0  # the store has the stream up to here
     outcome: Done | Abort | None = None
     told_at: float = -NEVER
-    answers: int = 0
 
     def move(self, trigger: Trigger) -> bool:
         following = TRANSITIONS[self.phase].get(trigger)
@@ -106,8 +105,9 @@ class Sink(Endpoint):
     def _abort(self, now: float, number: int, reason: str, retry: bool, resumable: bool) -> None:
         if transfer := self._move(number, Trigger.ABORT):
             transfer.outcome = messages.abort(reason, self._channel.message_bytes, retry)
-            for _ in range(3):  # the program may exit before the source asks again
-                self._tell(now, transfer, transfer.outcome)
+            # The program may exit before the source asks again.
+            for spread in Spread.EVERY_LINK, Spread.WIDEST, Spread.WIDEST:
+                self._tell(now, transfer, transfer.outcome, spread)
             self._ended(transfer, reason, resumable)
 
     def _move(self, number: int, trigger: Trigger) -> _Transfer | None:
@@ -155,9 +155,8 @@ class Sink(Endpoint):
         else:
             self.links.differing.add(self._network.source)
         challenge = Challenge(hello.serial, self._network.fingerprint, nonce)
-        spread = Spread.EVERY_LINK if hello.serial % 3 == 1 else Spread.WIDEST
         sealed = self._handshake.seal(envelope.token, challenge)
-        self._channel.send(now, self._name, origin, sealed, spread)
+        self._channel.send(now, self._name, origin, sealed, self._channel.answer_spread)
 
     def _open(self, now: float, session: Session, origin: Hashable, offer: Offer) -> None:
         if old := self._move(self._transfers, Trigger.ABORT):
@@ -185,7 +184,7 @@ class Sink(Endpoint):
             case Offer():
                 self._tell(now, transfer, Accept(transfer.offset))
             case Ping(generations) if window:
-                if generations <= window.base:  # nothing is owed, so nothing is late
+                if generations <= window.base:  # nothing is in flight, so nothing is late
                     transfer.progress_at = now
                 self._tell(now, transfer, self._status(now, window))
             case Close() | Abort() if transfer.move(Trigger.CLOSE):
@@ -257,9 +256,7 @@ class Sink(Endpoint):
     def _tell(
         self, now: float, transfer: _Transfer, message: Message, spread: Spread | None = None
     ) -> None:
-        if spread is None:  # an answer: every other one goes wider, in case it is a repeat
-            transfer.answers += 1
-            spread = Spread.EVERY_LINK if transfer.answers % 2 else Spread.WIDEST
+        spread = spread or self._channel.answer_spread
         transfer.told_at = now
         self._channel.send(now, self._name, transfer.origin, transfer.session.seal(message), spread)
 

@@ -20,12 +20,14 @@ from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.generations import Place, generation_bytes, payload_bytes, window_generations
 from rrnc_net.protocol.groups.admission import Admission, Arrivals
-from rrnc_net.protocol.groups.hold_timer import HoldTimer
+from rrnc_net.protocol.groups.hold_timer import AT_A_SINK, HoldTimer
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.sink.feedback import Feedback
 from rrnc_net.protocol.wire import Kind, Packets, PeerError
 from rrnc_net.protocol.wire.messages import HELD_BITS, Hash, Need, Status
+
+_OVERTAKING_STAGES = 3  # as many probes as the source sends during the longest hold
 
 
 @dataclass(slots=True)
@@ -34,10 +36,11 @@ class _Generation:
     decoder: Decoder | None = None  # until a Hash comes, its packets wait in the admission
     pieces: dict[int, dict[int, bytes]] = field(default_factory=dict)  # by point, then first row
     points_held: int = 0
-    stages: dict[int, bool] = field(default_factory=dict)  # whether each recent one is over
+    stages: dict[int, None] = field(default_factory=dict)  # the recent ones
     stage: int = -1  # the last to be over. Not the highest, which may be forged
     sent: int = 0  # the sizes of the stages that have come in
     stage_count: int = 0
+    arriving: set[Arrivals] = field(default_factory=set)  # stages that the hold timer waits for
     need: Need | None = None
     times_told: int = 0
     sampled: bool = False
@@ -49,7 +52,7 @@ class ReceiveWindow:
         self._stats, self._keys, self._route = links.stats, keys, route
         self._compare_plain = compare_plain
         self._admission = Admission(links, links.plan, Kind.LONG)
-        self._timer = HoldTimer(Kind.LONG, self._admission)
+        self._timer = HoldTimer(AT_A_SINK, self._admission)
         self._size = window_generations(network)
         self._open: defaultdict[int, _Generation] = defaultdict(_Generation)
         self._to_try: set[int] = set()
@@ -74,11 +77,25 @@ class ReceiveWindow:
         number, _ = self._keys.read_stage(packets.group)
         if packets.group.route not in (self._route, wire.ALL_SINKS):
             raise PeerError("over-quota")
+        if self._is_decoded(number) and packets.group in self._admission:
+            # The hold timer must learn how late this upstream is.
+            arrivals = self._admission.admit(now, neighbour, packets)
+            arrivals.finished = True
+            self._timer.arrived(now, neighbour, arrivals, arrivals.take_fresh()[-1][1].size)
         self._check_wanted(number)
         arrivals = self._admission.admit(now, neighbour, packets)
         self.packets_at = now
-        if self._timer.arrived(now, neighbour, arrivals):
+        if not self._timer.arrived(now, neighbour, arrivals, arrivals.fresh[-1][1].size):
             self._take_stage(now, arrivals)
+            return
+        generation = self._open[number]
+        # The rest of a further stage may be needless. Each try costs a decoding, so there is one.
+        missing = generation.decoder.missing if generation.decoder and generation.need else 0
+        admitted = sum(arrivals.admitted.values())
+        if 0 < missing <= admitted == sum(len(rows) for _, rows in arrivals.fresh):
+            self._take_stage(now, arrivals)
+        if len(generation.arriving) < limits.REMEMBERED_STAGES:
+            generation.arriving.add(arrivals)
 
     def handle_hash(self, now: float, piece: Hash) -> None:
         number, index, rows = piece.generation, piece.point_index, self._network.generation_size
@@ -109,8 +126,9 @@ class ReceiveWindow:
 
     def poll(self, now: float) -> list[tuple[Place, bytes]]:
         """Decode what can be, and return what is next in the stream."""
-        for arrivals in self._timer.ready(now):
-            self._take_stage(now, arrivals)
+        for arrivals, awaited in self._timer.expired(now):
+            if not awaited:
+                self._take_stage(now, arrivals)
         self._admission.sweep(now)
         if not self._to_try:
             return []
@@ -134,15 +152,18 @@ class ReceiveWindow:
         needs = [generation.need for generation in needy[:most_needs] if generation.need]
         decoded = wire.bitmap_bytes(sum(1 << number - self.base for number in self._decoded))
         feedback = (
-            self.feedback.stage_size.usual,
+            self.feedback.stage_size,
             self.feedback.points_wanted,
             self.feedback.healthy(now),
         )
         limit = self.consumed + self._size
         return Status(self._serial, self.base, decoded, limit, *feedback, needs)
 
+    def _is_decoded(self, number: int) -> bool:
+        return number < self.base or number in self._decoded
+
     def _check_wanted(self, number: int) -> None:
-        if number < self.base or number in self._decoded:
+        if self._is_decoded(number):
             raise PeerError("already-decoded")
         if number >= self.consumed + self._size:
             raise PeerError("out-of-range")
@@ -154,18 +175,23 @@ class ReceiveWindow:
         if generation.stages:
             generation.stages.clear()
             generation.stage, generation.need = -1, None
+            generation.sent = generation.stage_count = 0
             for arrivals in self._admission:
-                if arrivals.fresh and self._keys.read_stage(arrivals.source.group)[0] == number:
+                waiting = arrivals.fresh and not self._timer.awaited(now, arrivals)
+                if waiting and self._keys.read_stage(arrivals.source.group)[0] == number:
                     self._take_stage(now, arrivals)
         return decoder
 
     def _take_stage(self, now: float, arrivals: Arrivals) -> None:
         group = arrivals.source.group
         number, stage = self._keys.read_stage(group)
-        if number < self.base or number in self._decoded:
+        if self._is_decoded(number):
             arrivals.fresh.clear()
             return
         generation = self._open[number]
+        generation.arriving.discard(arrivals)
+        if self._timer.any_absent(arrivals):
+            self.feedback.trouble(now)
         if decoder := generation.decoder:
             for neighbour, rows in arrivals.take_fresh():
                 if group.width == decoder.Y.shape[1]:
@@ -174,12 +200,11 @@ class ReceiveWindow:
                     self._stats.links[neighbour].drops["out-of-range"] += len(rows)
             if group.width != decoder.Y.shape[1]:
                 return
-            if stage not in generation.stages:
-                generation.sent += group.size
-                generation.stage_count += 1
-        if not generation.stages.get(stage):
-            generation.stages[stage] = over = not self._timer.trickling(now, arrivals)
-            generation.stage = stage if over else generation.stage
+        if stage not in generation.stages:
+            generation.stages[stage], generation.stage = None, stage
+            # If no upstream kept its promise, the stage has stalled, and its yield says nothing.
+            generation.sent += group.size * (arrivals.led_at < NEVER)
+            generation.stage_count += 1
         if len(generation.stages) > limits.REMEMBERED_STAGES:
             del generation.stages[next(iter(generation.stages))]
         self._to_try.add(number)
@@ -207,7 +232,14 @@ class ReceiveWindow:
         self, now: float, generation: _Generation, decoder: Decoder, place: Place, message: Matrix
     ) -> None:
         stats = self._stats
-        self._sample(generation, len(message) + decoder.surplus)
+        for arrivals in generation.arriving:
+            arrivals.finished = True  # the source cancels it, so promises may be broken
+        if (
+            not generation.sampled
+            and generation.stage_count == 1
+            and generation.sent >= len(message)
+        ):
+            self.feedback.sufficed(generation.sent, len(message) + decoder.surplus)
         used = points_for(decoder.error_rank, message.shape[1])
         self.feedback.decoded(used, decoder.points_to_weigh)
         self.decoded_at, self.news = now, True
@@ -222,27 +254,29 @@ class ReceiveWindow:
             stats.plain_generations_wrong += plain is None or not np.array_equal(plain, message)
 
     def _ask(self, now: float, number: int, generation: _Generation, decoder: Decoder) -> None:
-        size = self._network.generation_size
-        useful, sent = size - decoder.missing, generation.sent
-        packets = min(ceil(decoder.missing * sent / max(useful, size / 8)), wire.stage_limit(size))
-        if decoder.missing:
-            self._sample(generation, useful)
-        wanted, held = decoder.points_wanted, generation.points_held % 2**HELD_BITS
-        self._need(now, generation, Need(number, generation.stage, packets, wanted, held))
+        size, packets = self._network.generation_size, 0
+        wanted, held = decoder.points_wanted, generation.points_held
+        # A probe may overtake the stage that it asks about. But forged ones never stop arriving.
+        overtaken = any(one.holders for one in generation.arriving)
+        if not overtaken or generation.stage_count > _OVERTAKING_STAGES:
+            useful, sent = size - decoder.missing, generation.sent
+            # A probe alone says little, so recent generations count as an eighth of this one.
+            stretch = max(1, (sent + self.feedback.stage_size / 8) / (useful + size / 8))
+            packets = min(ceil(decoder.missing * stretch), wire.stage_limit(size))
+            measured = wanted <= held.bit_count()
+            if decoder.missing and measured and not generation.sampled and sent >= size:
+                generation.sampled = True
+                self.feedback.fell_short(sent, useful, decoder.redundant)
+        elif wanted <= held.bit_count():
+            return
+        need = Need(number, generation.stage, packets, wanted, held % 2**HELD_BITS)
+        self._need(now, generation, need)
 
     def _need(self, now: float, generation: _Generation, need: Need) -> None:
         if not generation.points_held:
             self.feedback.trouble(now)
         generation.need, generation.times_told = need, 0
         self.news = self.urgent = True
-
-    def _sample(self, generation: _Generation, useful: int) -> None:
-        if not generation.sampled:
-            generation.sampled = True
-            packets = self.feedback.packets_for(generation.sent, useful)
-            self.feedback.stage_size.add(
-                min(packets, wire.stage_limit(self._network.generation_size))
-            )
 
     def _bound_pools(self) -> None:
         """The oldest generations keep their packets, so that the window always moves."""

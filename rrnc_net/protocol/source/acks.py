@@ -1,10 +1,16 @@
-"""The generations that one sink has yet to acknowledge, and when each times out."""
+"""The generations that one sink has yet to acknowledge, and when each times out.
+
+A stage that times out is usually late and not lost. So a small stage follows it as a probe, and
+the sink's answer tells what is missing (cf. RFC 9002, section 6.2).
+"""
 
 from dataclasses import dataclass, field
 
+from rrnc_net import limits
 from rrnc_net.protocol.congestion.rtt import RttEstimator
 from rrnc_net.protocol.endpoint.channel import Spread
 from rrnc_net.protocol.machine import NEVER
+from rrnc_net.protocol.source.goodput import GoodputEstimator
 from rrnc_net.protocol.source.session import SinkSession
 from rrnc_net.protocol.wire.messages import Hash, Message, Need, Status
 
@@ -17,13 +23,16 @@ _MAX_BACKOFF_SECONDS = 2.0  # so that a mended path is noticed soon
 class Unacked:
     """One generation, as far as one sink goes."""
 
-    stage: int  # the last one sent
-    size: int  # of that stage
-    sent_at: float
-    began_at: float  # when the first was sent
+    began_at: float  # when its first stage was sent
     acked_before: int  # generations, by then
-    answered: bool = False  # the sink has reported on that stage
-    resent: bool = False  # after a timeout, so an ACK gives no RTT sample (Karn's algorithm)
+    length: int  # of its data; 0 if the input ran short, so that it says nothing of the goodput
+    progress: float = 0.0  # the part of it that the sink has, as far as is known
+    sent_at: float = 0.0  # the last stage
+    stages: int = 0
+    packets: int = 0  # in all of them
+    unanswered: dict[int, float] = field(default_factory=dict)  # stages, and when they were sent
+    needed: bool = False  # the sink has asked for more of it
+    timeouts: int = 0  # since the last answer
     hashes: list[list[Hash]] = field(default_factory=list)  # the pieces of each point
     hashed_at: float = -NEVER
     rehashes: int = 0  # how often points have followed a Need
@@ -31,11 +40,16 @@ class Unacked:
 
 
 class AckTracker:
-    def __init__(self, session: SinkSession, route: int, generation_size: int) -> None:
-        self.session, self.route = session, route
+    def __init__(
+        self, session: SinkSession, route: int, generation_size: int, planned_rate: float
+    ) -> None:
+        self.session, self.route, self.planned_rate = session, route, planned_rate
+        self.goodput = GoodputEstimator(planned_rate)
         self.unacked: dict[int, Unacked] = {}  # in the order of their last stages
         self.status = Status(0, 0, b"", 1 << 32, generation_size, 1, False, [])  # the newest
         self.acked = 0  # generations
+        self.served_at = -NEVER  # with a further stage
+        self.least_stretch = 0.0  # of any generation so far: what dead and malicious relays cost
         self.rtt = RttEstimator(_INITIAL_RTT_SECONDS)
         self._newest_answered = -NEVER  # when the latest stage to be answered was sent
         self._waiting_since = -NEVER
@@ -43,9 +57,13 @@ class AckTracker:
         self._generation_size = generation_size
         self.unsent: list[Message] = []  # hashes, gathered so that they can go in bundles
 
+    @property
+    def stretch(self) -> float:
+        """How many packets of a stage it has lately taken to bring the sink one."""
+        return max(1.0, self.status.stage_size / self._generation_size)
+
     def tell(self, now: float, batch: list[Message], spread: Spread) -> None:
-        stretch = max(1.0, self.status.stage_size / self._generation_size)
-        self.session.send_all(now, batch, spread, stretch)
+        self.session.send_all(now, batch, spread, self.stretch)
 
     def flush(self, now: float, spread: Spread) -> None:
         if self.unsent:
@@ -59,25 +77,40 @@ class AckTracker:
         acknowledged = [g for g in self.unacked if g < base or bits >> g - base & 1]
         self.acked += len(acknowledged)
         for unacked in map(self.unacked.pop, acknowledged):
-            self._answer(now, unacked)
+            stretch = unacked.packets / self._generation_size
+            self.least_stretch = min(self.least_stretch or stretch, stretch)
+            # After a Need, a late packet of the earlier stage may have done it (Karn's algorithm).
+            sent_at = None if unacked.needed else min(unacked.unanswered.values(), default=None)
+            self._answer(now, unacked, sent_at, 1.0)
             if now > unacked.began_at:
                 rate = (self.acked - unacked.acked_before) / (now - unacked.began_at)
                 self.session.shown_rate = max(self.session.shown_rate, rate)
         return acknowledged
 
     def take_need(self, now: float, need: Need, unacked: Unacked) -> None:
-        if need.stage == unacked.stage and need.packets and not unacked.answered:
-            self._answer(now, unacked)
-            unacked.wanted = need.packets
+        if unacked.wanted and not unacked.unanswered:  # late packets may have come since
+            unacked.wanted = min(unacked.wanted, need.packets or unacked.wanted)
+        elif need.packets and need.stage in unacked.unanswered:
+            # Until the sink has the points to measure its junk, it takes that for progress.
+            measured = need.points <= max(1, need.points_held.bit_count())
+            progress = measured * unacked.packets / (unacked.packets + need.packets)
+            self._answer(now, unacked, unacked.unanswered[need.stage], progress)
+            unacked.wanted, unacked.needed = need.packets, True
+
+    def begin(self, now: float, generation: int, length: int) -> None:
+        self.unacked[generation] = Unacked(now, self.acked, length)
 
     def sent(self, now: float, generation: int, stage: int, size: int) -> None:
-        unacked = self.unacked.pop(generation, None) or Unacked(stage, size, now, now, self.acked)
-        unacked.stage, unacked.size, unacked.sent_at = stage, size, now
-        unacked.answered, unacked.wanted = False, 0
+        unacked = self.unacked.pop(generation)
+        unacked.packets += size
+        unacked.sent_at = unacked.unanswered[stage] = now
+        if len(unacked.unanswered) > limits.REMEMBERED_STAGES:
+            del unacked.unanswered[next(iter(unacked.unanswered))]
+        unacked.stages, unacked.wanted = unacked.stages + 1, 0
         self.unacked[generation] = unacked
 
     def next_timeout(self) -> tuple[float, int]:
-        """When the oldest unanswered stage is given up for lost, and its generation."""
+        """When the oldest unanswered stage is probed, and its generation."""
         for generation, unacked in self.unacked.items():
             if unacked.wanted:
                 continue
@@ -92,13 +125,18 @@ class AckTracker:
     def time_out(self, now: float, unacked: Unacked) -> None:
         if unacked.sent_at >= self._newest_answered:
             self._waiting_since, self._timeouts = now, min(self._timeouts + 1, 16)
-        unacked.wanted, unacked.resent = unacked.size, True
+        unacked.wanted, unacked.timeouts = 1, unacked.timeouts + 1
 
-    def _answer(self, now: float, unacked: Unacked) -> None:
+    def _answer(self, now: float, unacked: Unacked, sent_at: float | None, progress: float) -> None:
         self._waiting_since, self._timeouts = now, 0
-        if unacked.answered:
-            return
-        unacked.answered = True
-        self._newest_answered = max(self._newest_answered, unacked.sent_at)
-        if not unacked.resent:
-            self.rtt.update(now - unacked.sent_at)
+        unacked.unanswered.clear()
+        unacked.timeouts = 0
+        if sent_at is not None:
+            self._newest_answered = max(self._newest_answered, sent_at)
+            self.rtt.update(now - sent_at)
+            self.session.stage_rtt = self.rtt.smoothed
+        if unacked.length and progress > unacked.progress:
+            self.goodput.note(
+                now, progress - unacked.progress, unacked.length, self.rtt.smoothed, self.stretch
+            )
+        unacked.progress = max(unacked.progress, progress)

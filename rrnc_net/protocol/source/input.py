@@ -39,8 +39,8 @@ class InputBuffer:
         else:
             self._ended = True
 
-    def cut(self) -> tuple[Place, bytes | memoryview]:
-        length = wanted = min(self._size, self._full)
+    def cut(self, most: int) -> tuple[Place, bytes | memoryview]:
+        length = wanted = min(self._size, most)
         pieces = []
         while wanted:
             fed_at, chunk = self._chunks.popleft()

@@ -9,7 +9,6 @@
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 
-from rrnc_net.protocol import diagnosis
 from rrnc_net.protocol.crypto.keys import KEY_BYTES, End
 from rrnc_net.protocol.crypto.sealing import Envelope
 from rrnc_net.protocol.crypto.transfer import TransferKeys
@@ -17,6 +16,7 @@ from rrnc_net.protocol.endpoint.base import Endpoint
 from rrnc_net.protocol.events import Finish, Start, Verdict
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import NEVER, Batches
+from rrnc_net.protocol.source.diagnosis import at_source
 from rrnc_net.protocol.source.laggards import Laggards
 from rrnc_net.protocol.source.phases import Phase
 from rrnc_net.protocol.source.session import SinkSession
@@ -109,7 +109,7 @@ class Source(Endpoint):
         if self._finish_by != NEVER:
             self.links.transmit(now, batches)
             senders = self.links.senders.values()
-            quiet = self._channel.uses_side or all(o.drained or not o.responsive for o in senders)
+            quiet = self._channel.uses_side or all(s.idle or not s.responsive for s in senders)
             if quiet or now >= self._finish_by:
                 self._finish_by = NEVER
                 self._events.append(Finish())
@@ -123,7 +123,7 @@ class Source(Endpoint):
 
     def _watch(self, now: float, session: SinkSession) -> None:
         if now >= session.gives_up_at:
-            session.fail(now, diagnosis.at_source(now, self.links, session, self._timeout))
+            session.fail(now, at_source(now, self.links, session, self._timeout))
         elif session.phase is Phase.PARKED and self._started and not self._content.seekable:
             session.fail(now, "it lost the transfer, and a stream cannot be sent again")
         if now >= session.asks_at:

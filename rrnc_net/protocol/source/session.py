@@ -3,7 +3,9 @@
 Whatever goes unanswered is sent again, each time over more of the network.
 """
 
+from rrnc_net import limits
 from rrnc_net.coding.mixing import Entropy
+from rrnc_net.protocol.congestion.rtt import RttEstimator
 from rrnc_net.protocol.crypto.keys import End
 from rrnc_net.protocol.crypto.sealing import TOKEN_BYTES, Envelope, Handshake, Session
 from rrnc_net.protocol.endpoint.channel import Channel, Spread
@@ -26,7 +28,8 @@ from rrnc_net.protocol.wire.messages import (
 
 _RETRY_STEP_SECONDS = 0.15  # each retry waits this much longer; messages are small, so linearly
 _MAX_RETRY_SECONDS = 0.5
-_KEEPALIVE_SECONDS = 1.0
+_KEEPALIVE_SECONDS = 1.0  # well inside the shortest useful timeout, and a NAT's
+_QUEUEING_RTTS = 8  # that an answer may take behind the initial window of a slow link
 _FINAL_MESSAGE_COPIES = 3  # under 1% are all lost, at 20% loss
 _RETRIED_TRANSFERS = 2  # at a sink's request, as when its partial copy is damaged
 _RETURN_GRACE_SECONDS = 5.0  # of its timeout that a parked sink gets back: time for a handshake
@@ -54,7 +57,7 @@ class SinkSession:
         self.failure: str | None = None
         self.offset = 0
         self.generations = 0  # sent to this sink in the current transfer
-        self.awaited = False  # whether the sink owes an ACK or its Done
+        self.awaited = False  # whether an ACK or the Done is due from the sink
         self.heard_at = -NEVER
         self.progress_at = now
         self.shown_rate = 1 / timeout  # its best, in generations a second
@@ -64,6 +67,10 @@ class SinkSession:
         self._parked_at = now
         self._accepted_before = False
         self._asked_at = -NEVER
+        self._rtt = RttEstimator(0.0)  # of messages
+        self._hellos: dict[int, tuple[float, Spread]] = {}  # when and how each was sent
+        self._took_widest = False  # for the last Hello to be answered
+        self.stage_rtt = 0.0
 
     @property
     def finished(self) -> bool:
@@ -80,7 +87,9 @@ class SinkSession:
             return NEVER
         eager = self.awaited or self.phase in (Phase.GREETING, Phase.OFFERING)
         retry = min(_RETRY_STEP_SECONDS * (1 + self._unanswered), _MAX_RETRY_SECONDS)
-        wait = min(retry if eager else _KEEPALIVE_SECONDS, self._timeout / 4)
+        # On a slow path, asking any sooner would crowd out the data.
+        slow = max(self._rtt.smoothed + 2 * self._rtt.rttvar, self.stage_rtt / 2)
+        wait = min(max(retry if eager else _KEEPALIVE_SECONDS, slow), self._timeout / 4)
         quiet_since = self.heard_at if self.phase is Phase.RECEIVING else -NEVER
         return max(self._asked_at, quiet_since) + wait
 
@@ -134,7 +143,7 @@ class SinkSession:
 
     def ask(self, now: float) -> None:
         """Send what the current phase is waiting on an answer to."""
-        spread = Spread.WIDEST if self._unanswered % 2 else Spread.EVERY_LINK
+        spread = self._spread(now)
         if self.phase is Phase.OFFERING and self._offer is not None:
             self.send(now, self._offer, spread)
         elif self._sealer:
@@ -142,6 +151,8 @@ class SinkSession:
         # A sink that has restarted can open nothing but a Hello.
         if self.phase is Phase.GREETING or (self._unanswered and self.phase is not Phase.PARKED):
             self._serial += 1
+            self._hellos[self._serial] = now, spread
+            self._hellos.pop(self._serial - limits.REMEMBERED_HELLOS, None)
             sealed = self._handshake.seal(self.token, Hello(self._serial, self._fingerprint))
             self._channel.send(now, self.name, self.name, sealed, spread)
         self._asked_at = now
@@ -182,6 +193,16 @@ class SinkSession:
                 self.fail(now, f"the sink gave up: {reason}", tell=False)
         return None
 
+    def _spread(self, now: float) -> Spread:
+        """Many copies get past junk. But they would clog a slow path, where answers only queue."""
+        tries = self._unanswered
+        if self._took_widest:
+            widest = tries % 3 != 2 and (tries > 0 or self.phase is Phase.OFFERING)
+        else:
+            queueing = min(_QUEUEING_RTTS * self._rtt.min_rtt, self._timeout / 10)
+            widest = tries > 1 and tries % 3 != 1 and now > self.heard_at + queueing
+        return Spread.WIDEST if widest else Spread.EVERY_LINK
+
     def _move(self, trigger: Trigger) -> bool:
         following = TRANSITIONS[self.phase].get(trigger)
         self.phase = following or self.phase
@@ -191,6 +212,10 @@ class SinkSession:
         if challenge.serial <= self._answered_serial:
             raise PeerError("replayed")
         self._answered_serial, self.heard_at = challenge.serial, now
+        if challenge.serial in self._hellos:
+            sent_at, spread = self._hellos[challenge.serial]
+            self._rtt.update(now - sent_at)
+            self._took_widest = spread is Spread.WIDEST
         if challenge.fingerprint != self._fingerprint:
             self.fail(now, "its network file differs from the source's; use one file everywhere")
         elif self._sealer and self._sealer.sink_nonce == challenge.nonce:

@@ -1,17 +1,18 @@
 """The source's generations in flight, for one transfer.
 
 - A generation's first stage is as large as the neediest sink asks, and its hash goes ahead.
-- A sink's Need sizes the next stage, which takes that sink's flow alone. Silence repeats a stage.
+- A sink's Need sizes the next stage, which takes that sink's flow alone. Silence draws a probe.
 - A generation ends when every sink has acknowledged it, and in no other way.
-- A stage is made only when a link is ready for it, older generations first.
+- A stage is made only when the pace allows and a link is ready, older generations first.
 """
 
-from collections import deque
 from dataclasses import dataclass, field
+from math import ceil, sqrt
+from operator import attrgetter
 
 from rrnc_net import limits
 from rrnc_net.coding.decoder import max_points
-from rrnc_net.coding.hashing import POINT_BYTES, hash_rows, points_for
+from rrnc_net.coding.hashing import POINT_BYTES, hash_rows
 from rrnc_net.coding.mixing import Encoder, random_matrix
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.transfer import TransferKeys
@@ -23,17 +24,12 @@ from rrnc_net.protocol.link.scheduler import OWN_PARTS, PacketSource
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.source.acks import AckTracker, Unacked
 from rrnc_net.protocol.source.input import InputBuffer
+from rrnc_net.protocol.source.pace import REFILL_SECONDS, Pace
 from rrnc_net.protocol.source.session import SinkSession
 from rrnc_net.protocol.wire import Group, Kind, stage_limit
 from rrnc_net.protocol.wire.messages import HASH_OVERHEAD_BYTES, Hash, Message, Need, Status
 
-# In flight are the generations of twice the least RTT and so many seconds, and so many more.
-_LOOSE_SECONDS_AND_GENERATIONS = (0.2, 16)
-# A neighbour that claims to be fast can draw more junk through than a sink can distil. Without
-# queues no link is cut short in its favour, so near that limit the window keeps them empty.
-_TIGHT_SECONDS_AND_GENERATIONS = (0.0, 1)
-_TIGHT_ERROR_RANK_GENERATIONS = limits.ERROR_RANK_GENERATIONS - 1
-_TIGHT_SECONDS = 5.0
+_URGENT_STAGES = 2  # of one generation, so that a sink cannot draw any number past the pace
 _STAGES_AT_ONCE = 12  # a megabyte; then the daemon reads its sockets again
 
 
@@ -56,24 +52,26 @@ class SendWindow:
     ) -> None:
         network = self._network = links.network
         self._links, self._keys, self._entropy = links, keys, links.entropy
-        self._fanout = Fanout(links, links.plan, links.plan.downstreams)
+        self._fanout = Fanout(links, links.plan)
         self.input = InputBuffer(offset, generation_bytes(network))
-        self.trackers = {
-            session.name: AckTracker(
-                session, network.sinks.index(session.name), network.generation_size
+        self._pace = Pace(network)
+        self.trackers: dict[str, AckTracker] = {}
+        for session in sessions:
+            route = network.sinks.index(session.name)
+            planned = links.plan.bytes_per_second(route) * self._pace.payload_share
+            self.trackers[session.name] = AckTracker(
+                session, route, network.generation_size, planned
             )
-            for session in sessions
-        }
         self.position = offset  # every sink has the stream up to about here
         self._rows_per_message = (message_bytes - HASH_OVERHEAD_BYTES) // POINT_BYTES
+        self._small_packets = network.generation_size // 3
         self._most = window_generations(network)
-        self._crowded_points = points_for(
-            _TIGHT_ERROR_RANK_GENERATIONS * network.generation_size, network.row_bytes
-        )
+        # Junk that can be distilled takes no more points and packets than these.
+        self._swamped_points = max_points(network.generation_size, network.row_bytes)
+        self._swamped_packets = 3 * stage_limit(network.generation_size) // 2
         self._generations: dict[int, _Generation] = {}
         self._next = self._phase = 0
-        self._ended_at: deque[float] = deque(maxlen=self._most)
-        self._tight_until = -NEVER
+        self._pace.update(self.trackers.values())
 
     def handle_status(self, now: float, sink: str, status: Status) -> None:
         tracker = self.trackers[sink]
@@ -82,99 +80,111 @@ class SendWindow:
         acknowledged = tracker.take_status(now, status)
         for number in acknowledged:
             self._end_if_acknowledged(now, number)
-        # With nothing owed, the source may be waiting for its input or a sink, but not for a link.
-        if acknowledged or not (tracker.unacked or self._may_begin(now)):
+        # If this sink lacks nothing, the source may be waiting for its input or another sink.
+        stalled = self._may_begin(now) and not self._generations
+        if acknowledged or not (tracker.unacked or stalled):
             tracker.session.progress_at = now
         tracker.session.awaited = self.waits_for(tracker) or self.input.exhausted
         for need in status.needs:
             if unacked := tracker.unacked.get(need.generation):
                 self._handle_need(now, tracker, need, unacked)
         tracker.flush(now, Spread.EVERY_LINK)
+        self._pace.update(self.trackers.values())
 
     def waits_for(self, tracker: AckTracker) -> bool:
-        """Whether the sink owes an ACK, or has closed its receive window."""
+        """Whether the sink has yet to acknowledge something, or has closed its receive window."""
         return bool(tracker.unacked) or self._next >= tracker.status.limit
 
     def dismiss(self, now: float, sink: str) -> None:
         """Go on without this sink. If it has confirmed the transfer, it lacks nothing."""
         for number in self.trackers.pop(sink).unacked:
             self._end_if_acknowledged(now, number)
+        if self.trackers:
+            self._pace.update(self.trackers.values())
 
     def cancel(self) -> None:
         for generation in self._generations.values():
             _cancel(generation)
 
     def expire(self, now: float) -> None:
-        """Give up the stages that are overdue, so that `send_stages` repeats them."""
+        """Mark the stages that are overdue, so that `send_stages` probes them."""
         for tracker in self.trackers.values():
             while (overdue := tracker.next_timeout())[0] <= now:
                 tracker.time_out(now, tracker.unacked[overdue[1]])
 
     def deadline(self, now: float) -> float:
-        ready_at = self.input.ready_at
+        times = self.input.ready_at, self._pace.next_stage_at
         overdue = (tracker.next_timeout()[0] for tracker in self.trackers.values())
-        return min(ready_at if ready_at > now else NEVER, *overdue, NEVER)
+        return min(*(at if at > now else NEVER for at in times), *overdue)
 
     def send_stages(self, now: float) -> bool:
         """Queue the stages that are called for and that a link is ready for; False if none."""
         count = 0
-        # They go in pairs, which share a bundle of hashes and each relay's wake-up.
-        while count < _STAGES_AT_ONCE and (count % 2 or self._fanout.writable()):
-            if not self._send_stage(now):
+        routes = [tracker.route for tracker in self.trackers.values()]
+        while count < _STAGES_AT_ONCE:
+            # Quick ones go in pairs, which share a bundle of hashes and each relay's wake-up.
+            ahead = REFILL_SECONDS * (count % 2)
+            ready = self._pace.next_stage_at <= now + ahead and self._fanout.writable(
+                routes, REFILL_SECONDS + ahead
+            )
+            if not self._send_stage(now, ready):
                 break
             count += 1
         for tracker in self.trackers.values():
             tracker.flush(now, Spread.ONE_PATH if tracker.status.healthy else Spread.EVERY_LINK)
         return count > 0
 
-    def _send_stage(self, now: float) -> bool:
-        for tracker in self.trackers.values():
+    def _send_stage(self, now: float, ready: bool) -> bool:
+        for tracker in sorted(self.trackers.values(), key=attrgetter("served_at")):  # in turn
             for number, unacked in tracker.unacked.items():
-                if unacked.wanted:
-                    self._send_further_stage(now, tracker, number, unacked)
+                if not unacked.wanted:
+                    continue
+                size = self._further_size(tracker, unacked)
+                # The sink's output waits for these, and they add little to any queue.
+                urgent = size <= self._small_packets and unacked.stages <= _URGENT_STAGES
+                if ready or urgent:
+                    tracker.served_at = now
+                    self._send(now, number, [tracker], size)
                     return True
-        if not self._may_begin(now):
+        if not (ready and self._may_begin(now)):
             return False
         self._send_new_generation(now)
         return True
 
     def _may_begin(self, now: float) -> bool:
-        """Whether there is a new generation to send, and room for it."""
+        """Whether there is a new generation to send, and the windows allow it."""
         trackers = self.trackers.values()
         if self.input.ready_at > now or any(
             self._next >= tracker.status.limit for tracker in trackers
         ):
             return False
-        if self._next - next(iter(self._generations), self._next) >= self._most:
-            return False
-        slack, extra = (
-            _TIGHT_SECONDS_AND_GENERATIONS
-            if now < self._tight_until
-            else _LOOSE_SECONDS_AND_GENERATIONS
-        )
-        least = max(tracker.rtt.min_rtt for tracker in trackers)
-        while self._ended_at and self._ended_at[0] < now - slack - 2 * least:
-            self._ended_at.popleft()
-        return len(self._generations) < len(self._ended_at) + extra
+        span = self._next - next(iter(self._generations), self._next)
+        return span < self._most and self._pace.window_open
 
     def _send_new_generation(self, now: float) -> None:
         number, self._next = self._next, self._next + 1
-        place, data = self.input.cut()
+        place, data = self.input.cut(most := self._pace.generation_bytes)
         encoder = Encoder(self._keys.encrypt(number, place, data), self._entropy)
         self._generations[number] = _Generation(place, encoder)
         trackers = list(self.trackers.values())
         size = max(self._network.generation_size, *(one.status.stage_size for one in trackers))
+        for tracker in trackers:
+            tracker.begin(now, number, place.length if place.length == most else 0)
         self._send(now, number, trackers, size)
+        self._pace.in_flight += place.length
         for tracker in trackers:
             tracker.session.expect(now)
             self._draw_points(now, tracker, number, tracker.status.points)
 
-    def _send_further_stage(
-        self, now: float, tracker: AckTracker, number: int, unacked: Unacked
-    ) -> None:
-        # A stage too small to reach every link might miss the only honest path.
+    def _further_size(self, tracker: AckTracker, unacked: Unacked) -> int:
+        # Only a large stage is sure to reach every link, and so the only honest path.
+        doubling = 1 << min(unacked.stages, 16)
+        if unacked.timeouts:
+            return doubling
+        # Trimming makes a stage's yield vary, and a shortfall costs a round trip.
+        margin = tracker.stretch + sqrt(unacked.wanted * (tracker.stretch - 1) / 2)
         cover = self._links.plan.quotas.cover(tracker.route)
-        self._send(now, number, [tracker], max(unacked.wanted, cover))
+        return max(unacked.wanted + ceil(margin), min(doubling, cover))
 
     def _send(self, now: float, number: int, trackers: list[AckTracker], size: int) -> None:
         links, generation = self._links, self._generations[number]
@@ -189,16 +199,17 @@ class SendWindow:
         generation.stages += 1
         links.stats.stages += 1
         quotas = links.plan.quotas_of(group, links.plan.downstreams)
-        for neighbour, count in self._fanout.trim(source, quotas).items():
+        self._pace.on_stage(now, size * source.frame)
+        for neighbour, count in self._fanout.share(now, group, quotas, {}, OWN_PARTS).items():
             if count:
-                links.senders[neighbour].enqueue(source, count, count, OWN_PARTS)
+                links.senders[neighbour].send(source, count)
         for tracker in trackers:
             tracker.sent(now, number, stage, size)
 
     def _handle_need(self, now: float, tracker: AckTracker, need: Need, unacked: Unacked) -> None:
+        if need.points >= self._swamped_points and unacked.packets > self._swamped_packets:
+            self._pace.on_swamped(now, unacked.unanswered.get(need.stage, -NEVER))
         tracker.take_need(now, need, unacked)
-        if need.points >= self._crowded_points:
-            self._tight_until = now + _TIGHT_SECONDS
         # Points that went ahead of the stage are lost. Later ones may only stand in a queue.
         if not unacked.rehashes or now - unacked.hashed_at > 1.25 * tracker.rtt.smoothed + 0.020:
             self._repeat_points(now, tracker, need, unacked)
@@ -241,7 +252,7 @@ class SendWindow:
             return
         generation = self._generations.pop(number)
         _cancel(generation)
-        self._ended_at.append(now)
+        self._pace.in_flight -= generation.place.length
         self.position += generation.place.length
         self._links.stats.generations += 1
         self._links.stats.stream_bytes += generation.place.length

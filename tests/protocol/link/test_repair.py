@@ -1,4 +1,4 @@
-"""One link's two ends, and the queue between a relay's upstreams."""
+"""One link's two ends."""
 
 import random
 
@@ -9,7 +9,7 @@ from rrnc_net.coding.mixing import Encoder
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.congestion.controller import DECLARED
 from rrnc_net.protocol.link.receiver import LinkReceiver
-from rrnc_net.protocol.link.scheduler import OWN, OWN_PARTS, Job, PacketSource, Scheduler
+from rrnc_net.protocol.link.scheduler import OWN, OWN_PARTS, Job, PacketSource
 from rrnc_net.protocol.link.sender import LinkSender
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.stats import LinkStats
@@ -17,9 +17,9 @@ from rrnc_net.protocol.stats import LinkStats
 GROUP = wire.Group(wire.Kind.LONG, 0, 64, 0, bytes(14), 104)
 
 
-def source():
+def source(group=GROUP):
     encoder = Encoder(np.ones((4, 100), np.uint8), random.Random(0).randbytes)
-    return PacketSource(GROUP, encoder, NEVER)
+    return PacketSource(group, encoder, NEVER)
 
 
 class Link:
@@ -28,12 +28,12 @@ class Link:
         self.sender = LinkSender(DECLARED, 10**9, 1500, {OWN: 1}, first, self.stats)
         self.receiver = LinkReceiver(bytes(8), 0.01, 1 << 20)
         self.now = 1.0
-        for _ in range(3):  # until it takes the link for clean, and sends no spares
+        for _ in range(3):  # until it takes the link for clean, and sends nothing in advance
             self.send(60)
             self.round()
 
     def send(self, count):
-        self.sender.enqueue(source(), count, count, OWN_PARTS)
+        self.sender.send(source(), count)
 
     def round(self, loses=lambda index: False):
         """Returns how many coded packets were sent."""
@@ -55,7 +55,7 @@ def test_each_lost_packet_is_replaced_once_even_where_sequence_numbers_wrap():
     link.send(20)
     assert link.round(loses=lambda index: index in (3, 9, 10, 19)) == 20
     assert sum(link.round() for _ in range(10)) == link.stats.lost_packets == 4
-    assert link.sender.drained
+    assert link.sender.idle
 
 
 def test_a_receiver_that_claims_to_lose_everything_draws_a_bounded_amount():
@@ -63,7 +63,7 @@ def test_a_receiver_that_claims_to_lose_everything_draws_a_bounded_amount():
     link.send(20)
     sent = sum(link.round(loses=lambda _: True) for _ in range(200))
     assert sent == 20 + limits.REPAIRS_PER_PACKET * 20 + 3
-    assert link.sender.drained
+    assert link.sender.idle
 
 
 def test_a_steady_loss_is_made_up_for_in_advance_with_little_waste():
@@ -72,7 +72,7 @@ def test_a_steady_loss_is_made_up_for_in_advance_with_little_waste():
     for _ in range(100):
         link.send(64)
         at_once += link.round(loses=lambda _: draw() < 0.2)
-        while not link.sender.drained:
+        while not link.sender.idle:
             later += link.round(loses=lambda _: draw() < 0.2)
     arrived = at_once + later - link.stats.lost_packets
     assert 6400 <= arrived < 6400 * 1.03
@@ -88,7 +88,7 @@ def test_a_late_report_does_not_pass_for_loss():
     assert not link.stats.lost_packets
 
 
-def test_a_hold_ends_when_the_neighbour_that_asked_for_it_is_gone():
+def test_a_closed_window_opens_when_the_neighbour_is_gone():
     link = Link()
     link.send(1)
     link.receiver.block(link.now, True)
@@ -112,26 +112,27 @@ def test_duplicates_are_dropped_and_a_restarted_sender_is_not():
     assert receiver.report(0)[1:4] == (18, 2, 0)
 
 
-def test_an_upstream_that_floods_the_queue_gets_only_its_share():
-    queue = Scheduler({"flooder": 1, "honest": 1})
-    refused = sum(not queue.push(Job(source(), 1, 1, {"flooder": 1}, 0)) for _ in range(3000))
-    assert refused == 3000 - limits.QUEUED_JOBS
-    for _ in range(50):
-        assert queue.push(Job(source(), 1, 1, {"honest": 1}, 0))
-
-    served = []
-    for _ in range(100):
-        served += queue.peek(0).parts
-        queue.take(1)
-    assert served.count("honest") == 50
+def test_a_closed_window_lets_control_messages_pass_one_at_a_time():
+    link = Link()
+    link.send(1)
+    link.receiver.block(link.now, True)
+    link.round()
+    link.send(5)
+    for _ in range(3):
+        link.sender.send(source(GROUP._replace(kind=wire.Kind.SHORT_DOWN)), 1)
+    sent = [link.round() for _ in range(30)]
+    assert sum(sent) == 3 and max(sent) == 1
 
 
-def test_mixed_groups_leave_in_order_although_they_wait_in_different_lanes():
-    queue = Scheduler({"left": 1, "right": 1})
-    jobs = [Job(source(), 1, 1, {"left": 1, "right": 1}, 0) for _ in range(10)]
-    for job in jobs:
-        queue.push(job)
-    assert queue.backlog_of("left") == queue.backlog_of("right")
-    for job in jobs:
-        assert queue.peek(0) is job
-        queue.take(1)
+def test_a_group_that_is_still_coming_in_gets_no_proactive_repair():
+    """It would carry no new rank, and yet use up the receiver's quota."""
+    link, draw = Link(), random.Random(1).random
+    for _ in range(20):
+        link.send(64)
+        while not link.sender.idle:
+            link.round(loses=lambda _: draw() < 0.2)
+    job = Job(source(), OWN_PARTS, total=64)
+    link.sender.deliver(job, 32)
+    assert link.round() == 32
+    link.sender.deliver(job, 64)
+    assert link.round() > 32
