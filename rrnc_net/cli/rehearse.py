@@ -28,6 +28,7 @@ from rrnc_net.network.rates import show_rate
 from rrnc_net.network.wording import listed, printable
 
 _LINE_INTERVAL_SECONDS = 2.0  # between lines of progress, where no bar can be drawn
+_COLUMNS = 10_000  # to fit a narrow terminal, a table would lose its names and cut its figures
 _INPUT = click.Path(path_type=Path, readable=False)
 _EXAMPLES = """\b
 Examples:
@@ -76,9 +77,9 @@ def command(
     network = load_network(net)
     scenario = load_scenario(scenario_path, network) if scenario_path else Scenario()
     if plot:
-        if not (plot.parent.is_dir() and os.access(plot.parent, os.W_OK)):
-            raise ConfigError(f"cannot write {printable(plot)}: its folder is missing or read-only")
         check_plot(plot)
+        with _writing(plot):
+            _try_writing(plot)
     _warn_of_assumed_rates(network, scenario)
     with _progress(seconds) as show:
         outcome = rehearse(
@@ -89,10 +90,25 @@ def command(
     else:
         _show(outcome)
     if plot:
-        try:
+        with _writing(plot):
             write_plot(plot, outcome)
-        except OSError as error:
-            raise ConfigError(f"cannot write {printable(plot)}: {error.strerror}") from None
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        why = "its folder is missing" if isinstance(error, FileNotFoundError) else error.strerror
+        raise ConfigError(f"cannot write {printable(path)}: {why}") from None
+
+
+def _try_writing(path: Path) -> None:
+    """Leaves an earlier file as it is, and no new one."""
+    existed = os.path.exists(path)
+    path.open("ab").close()
+    if not existed:
+        path.resolve().unlink()
 
 
 def _warn_of_assumed_rates(network: Network, scenario: Scenario) -> None:
@@ -126,7 +142,7 @@ def _progress(seconds: int) -> Iterator[Callable[[float], None]]:
 
 
 def _show(outcome: Outcome) -> None:
-    console = Console(markup=False, highlight=False, emoji=False)
+    console = Console(markup=False, highlight=False, emoji=False, width=_COLUMNS)
     steady = outcome.steady
     console.print(
         f"Virtual seconds {steady.start} to {steady.stop}, {outcome.network.model}, "
@@ -141,7 +157,7 @@ def _show(outcome: Outcome) -> None:
     console.print("", _link_table(outcome))
     console.print("\nWhat held the rate back:", style="bold")
     for cause in causes(outcome):
-        console.print(f"- {printable(cause.text)}", soft_wrap=True)
+        console.print(f"- {printable(cause.text)}")
 
 
 def _sink_table(outcome: Outcome) -> Table:
@@ -170,11 +186,11 @@ def _link_table(outcome: Outcome) -> Table:
 
 def _table(first: str, *others: str) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0))
-    table.add_column(first, overflow="fold")
+    table.add_column(first)
     for title in others:
-        table.add_column(title, justify="right", no_wrap=True)
+        table.add_column(title, justify="right")
     return table
 
 
 def _mbit(rate: float) -> str:
-    return f"{rate / 1e6:.{3 if 0 < rate < 1e6 else 2}f}"
+    return f"{rate / 1e6:.3f}"

@@ -35,7 +35,25 @@ def test_the_tables_the_progress_and_the_plot(tmp_path):
     assert 0 < float(goodput) < float(flow) == 0.98
     assert "r3 -> sink" in result.stdout and "were polluted" in result.stdout
     assert result.stderr.startswith("rehearsed 1 of 3 s")
-    assert "honest flow" in (tmp_path / "rates.svg").read_text()
+    plot = (tmp_path / "rates.svg").read_text()
+    assert "honest flow" in plot and "mean of sink" in plot
+
+
+def test_a_narrow_terminal_loses_no_column(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "40")
+    assert re.search(r"r3 -> sink +0\.500 .* ms", rehearse("--scenario", "s.toml").stdout)
+
+
+def test_an_interrupted_run_leaves_plots_as_they_were(tmp_path, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("rrnc_net.cli.rehearse.rehearse", interrupt)
+    (tmp_path / "old.png").write_text("old")
+    for name in "old.png", "new.png":
+        result = rehearse("--json", "--plot", name)
+        assert (result.exit_code, result.stdout) == (1, "")
+    assert [path.read_text() for path in tmp_path.glob("*.png")] == ["old"]
 
 
 def test_the_seed_alone_sets_the_json():
@@ -70,6 +88,7 @@ def test_a_network_that_carries_nothing_is_a_result(tmp_path):
         ("--scenario net.toml", "belongs in the network file"),
         ("--plot rates.txt", "must end in"),
         ("--plot none/rates.png", "folder is missing"),
+        pytest.param(f"--plot {'x' * 300}.png", "too long", id="long name"),
         ("--seconds 0", "--seconds"),
     ],
 )

@@ -7,7 +7,7 @@ import pytest
 from rrnc_net.lab.rehearsal import DEAD, Conditions, Scenario, honest_flows, rehearse, undeclared
 from rrnc_net.lab.rehearsal.causes import causes
 from rrnc_net.lab.simulator import Traffic
-from rrnc_net.network.shapes import butterfly, layered
+from rrnc_net.network.shapes import butterfly, from_links, layered
 
 MBIT = 1_000_000
 
@@ -73,11 +73,49 @@ def test_junk_reaches_the_sink_and_a_dead_relay_sends_nothing():
 def test_a_cut_off_sink_has_its_failure_reported():
     outcome = rehearse(small([1]), Scenario(attacks={"r1": DEAD}), seconds=40)
     assert outcome.share == 0
-    assert list(blamed(outcome)) == ["no-honest-path", "failed"]
+    assert list(blamed(outcome)) == ["no-honest-path", "failed", "dead-relays"]
+    assert outcome.failures == {"sink": "no progress for 30 s"}
+
+
+def test_a_cut_off_sink_is_blamed_for_holding_up_the_others():
+    network = from_links([("s", "t1", MBIT), ("s", "t2", MBIT)])
+    outcome = rehearse(network, Scenario({("s", "t2"): Conditions(loss=1)}), seconds=6)
+    assert outcome.bytes_by_second["t1"][-2:] == [0, 0]
+    assert "the others soon stall" in blamed(outcome)["no-honest-path"]
+
+
+def test_a_low_declared_rate_is_blamed_only_where_it_binds():
+    fast = Conditions(rate=2 * MBIT)
+    found = blamed(rehearse(small([1]), Scenario(others=fast), seconds=3))
+    assert "r1 -> sink (1 Mbit/s, really 2 Mbit/s)" in found["low-rates"]
+    scenario = Scenario({("source", "r1"): fast}, {"r1": "pollute"})
+    found = blamed(rehearse(small([2]), scenario, seconds=6))
+    assert found.keys().isdisjoint({"low-rates", "wrong-rates"})
+
+
+def test_a_slow_link_asks_for_a_run_that_is_long_enough():
+    network = layered([1], rate=32_000)
+    found = blamed(rehearse(network))
+    assert next(iter(found)) == "too-short" and "long-queues" not in found
+    seconds = int(found["too-short"].split()[-1].rstrip("."))
+    assert "too-short" not in blamed(rehearse(network, seconds=seconds))
+    assert blamed(rehearse(network, seconds=3)).keys() == {"too-short", "full-links"}
+
+
+def test_a_start_within_the_measured_seconds_is_named():
+    found = blamed(rehearse(small([]), Scenario(side_delay=1), seconds=8))
+    assert "late-start" in found
+
+
+def test_stages_are_not_blamed_while_the_links_are_full(plain):
+    sink = plain.earlier_stats["sink"]
+    earlier = {**plain.earlier_stats, "sink": replace(sink, stages=sink.stages - 1000)}
+    found = blamed(replace(plain, bytes_by_second={"sink": [25_000] * 3}, earlier_stats=earlier))
+    assert found.keys() == {"full-links", "waste"} and "Only 20%" in found["waste"]
 
 
 def test_idle_links_queues_and_repeated_stages_are_blamed(plain):
-    traffic = Traffic(1000, 400, 0, 100)
+    traffic = Traffic(250_000, 100_000, 0, 25_000)
     traffic.waits[900] = 1
     sink = plain.earlier_stats["sink"]
     slow = replace(
@@ -87,7 +125,7 @@ def test_idle_links_queues_and_repeated_stages_are_blamed(plain):
         earlier_stats={**plain.earlier_stats, "sink": replace(sink, stages=sink.stages - 1000)},
     )
     found = blamed(slow)
-    assert "40% used" in found["idle-links"] and "many-stages" in found
+    assert "40% of the honest flow" in found["idle-links"] and "many-stages" in found
     assert "(20%)" in found["queue-drops"] and "(0.90 s)" in found["long-queues"]
 
 

@@ -70,6 +70,7 @@ def test_a_trace_lies_beside_the_scenario_and_yields_to_a_named_link(load, tmp_p
     ("text", "line", "message"),
     [
         (LINK + "loss = 0.05", 4, 'write "0.05%" or "5%"'),
+        (LINK + "loss = 5", 4, 'write "5%"'),
         (LINK + 'loss = "101%"', 4, "not a percentage"),
         (LINK + 'loss = "0,5%"', 4, "has a comma"),
         (LINK + "delay = 20", 4, "a number and a unit"),
@@ -94,6 +95,7 @@ def test_a_trace_lies_beside_the_scenario_and_yields_to_a_named_link(load, tmp_p
         ("version = 2", 1, "version 1"),
         ('[attacks]\nr1 = "polute"', 2, "did you mean 'pollute'"),
         ('[attacks]\nr1 = "ded"', 2, "did you mean 'dead'"),
+        ('[attacks]\nr1 = "stopped"', 2, '"dead" is a relay that does not run'),
         ("[attacks]\nr1 = true", 2, "name one attack"),
         ('[attacks]\nr1 = "dead"\nsink = "dead"', 3, "not a relay"),
         ('[attacks]\nside_delay = "1ms"', 2, "move it to the top"),

@@ -1,21 +1,24 @@
 """What held the rate back, judged only by the links' counters and the nodes' statistics."""
 
 from collections.abc import Iterator
+from math import ceil
 from typing import NamedTuple
 
+from rrnc_net import limits
 from rrnc_net.lab.rehearsal.outcome import Outcome
 from rrnc_net.lab.rehearsal.scenario import DEAD
-from rrnc_net.network.model import Link
 from rrnc_net.network.rates import show_rate
-from rrnc_net.network.solvers import Edge
+from rrnc_net.network.solvers import Edge, max_flow_value
 from rrnc_net.network.wording import listed
 
 _FULL = 0.9  # of a link's capacity; pacing leaves the rest
 _NEAR_THE_BEST = 0.75  # of the honest flow; headers and hashes leave about 0.89
 _NOTABLE = 0.05  # of a link's traffic; a smaller waste explains little
 _MISDECLARED = 1.25  # the ratio between a declared and a true rate that is worth mending
-_MANY_STAGES = 1.5  # a generation's mean; each after the first costs a round trip
+_MANY_STAGES = 1.5  # a generation's mean
 _LONG_QUEUE_SECONDS = 0.25
+_LONG_QUEUE_PACKETS = 4  # on a slow link, even the packet in front takes long
+_ENOUGH_GENERATIONS = 10  # to measure a rate within a tenth
 
 
 class Cause(NamedTuple):
@@ -25,18 +28,42 @@ class Cause(NamedTuple):
 
 def causes(outcome: Outcome) -> list[Cause]:
     """The gravest first."""
-    found = list(_stoppages(outcome))
-    if outcome.honest_flow and not outcome.failures:
-        found += [*_relays(outcome), *_declarations(outcome), *_links(outcome)]
-        found += [*_stalls(outcome), *_pace(outcome)]
+    found = [*_stoppages(outcome), *_duration(outcome), *_relays(outcome)]
+    if outcome.honest_flow:
+        found += [*_declarations(outcome), *_links(outcome)]
+        if not outcome.failures:
+            found += [*_stalls(outcome), *_pace(outcome)]
     return found
 
 
 def _stoppages(outcome: Outcome) -> Iterator[Cause]:
     if cut_off := [sink for sink, flow in outcome.honest_flows.items() if not flow]:
-        yield Cause("no-honest-path", f"No working, honest path leads to {listed(cut_off)}.")
+        text = f"No working, honest path leads to {listed(cut_off)}."
+        if len(cut_off) < len(outcome.network.sinks):
+            text += " All sinks get one stream, so the others soon stall, until the timeout."
+        yield Cause("no-honest-path", text)
     for sink, failure in outcome.failures.items():
-        yield Cause("failed", f"The transfer to {sink} failed: {failure}")
+        yield Cause("failed", f"The transfer to {sink} failed: {failure}.")
+
+
+def _duration(outcome: Outcome) -> Iterator[Cause]:
+    if not outcome.honest_flow or outcome.failures:
+        return
+    each = _generation_seconds(outcome)
+    slowest = _slowest(outcome)
+    first = next((s for s, size in enumerate(outcome.bytes_by_second[slowest]) if size), 0)
+    if _ENOUGH_GENERATIONS * each > len(outcome.steady):
+        text = (
+            "The run is too short for a sure rate: data comes in whole generations, "
+            f"and one takes {each:.2f} s or more."
+        )
+        seconds = 10 * ceil(2 * _ENOUGH_GENERATIONS * each / 10)
+        if seconds <= limits.REHEARSAL_SECONDS:
+            text += f" Try --seconds {seconds}."
+        yield Cause("too-short", text)
+    if first > outcome.steady.start + each:
+        text = f"{slowest} gave out nothing for the first {first} s, so its rate is unsteady."
+        yield Cause("late-start", f"{text} Try more --seconds.")
 
 
 def _relays(outcome: Outcome) -> Iterator[Cause]:
@@ -52,26 +79,35 @@ def _relays(outcome: Outcome) -> Iterator[Cause]:
     if dead := [name for name, kind in attacks.items() if kind == DEAD]:
         yield Cause("dead-relays", f"Dead, and still in the network file: {listed(dead)}.")
     if bad := [name for name in attacks if name not in dead]:
-        yield Cause("malicious-relays", f"Malicious, and still in the network file: {listed(bad)}.")
+        text = f"Malicious, and still in the network file: {listed(bad)}."
+        if outcome.share > 1:
+            text += " The honest flow leaves them out, whether or not they pass good data on."
+        yield Cause("malicious-relays", text)
 
 
 def _declarations(outcome: Outcome) -> Iterator[Cause]:
-    def true_rate(link: Link) -> float:
-        return outcome.capacity((link.sender, link.receiver))
-
-    links = outcome.network.links
-    wrong = [
-        f"{link.sender} -> {link.receiver} ({show_rate(link.rate)}, "
-        f"really {show_rate(true_rate(link))})"
-        for link in links
-        if link.rate and not 1 / _MISDECLARED <= true_rate(link) / link.rate <= _MISDECLARED
-    ]
+    honest, poor = _honest_links(outcome), _poor(outcome)
+    capped, wrong = [], []
+    for link in outcome.network.links:
+        if not link.rate:
+            continue
+        true = outcome.capacity(ends := (link.sender, link.receiver))
+        name = f"{' -> '.join(ends)} ({show_rate(link.rate)}, really {show_rate(true)})"
+        at_ceiling = ends in honest and outcome.carried(ends) >= _FULL * link.rate
+        if at_ceiling and link.rate < _FULL * true:
+            capped.append(name)
+        elif link.rate > _MISDECLARED * true or (poor and true > _MISDECLARED * link.rate):
+            wrong.append(name)
+    if capped:
+        text = f"Held to a declared rate that is too low: {listed(capped)}."
+        yield Cause("low-rates", f"{text} Raise it, or leave it out.")
     if wrong:
         yield Cause("wrong-rates", f"Declared at a wrong rate: {listed(wrong)}.")
-    rates = list(map(true_rate, links))
+    rates = list(map(outcome.capacity, outcome.carried_by_second))
     unequal = max(rates) > _MISDECLARED * min(rates)
-    if unequal and outcome.share < _NEAR_THE_BEST and not all(link.rate for link in links):
-        yield Cause("undeclared-rates", "The links' rates differ, and not all are declared.")
+    if poor and unequal and not all(link.rate for link in outcome.network.links):
+        text = "The links' rates differ, and not all are declared. Try declaring them."
+        yield Cause("undeclared-rates", text)
 
 
 def _links(outcome: Outcome) -> Iterator[Cause]:
@@ -84,11 +120,13 @@ def _links(outcome: Outcome) -> Iterator[Cause]:
             lossy.append(f"{name} ({loss:.0%})")
         if traffic.drop_rate >= _NOTABLE:
             overrun.append(f"{name} ({traffic.drop_rate:.0%})")
-        if (wait := traffic.queueing_delay(95)) >= _LONG_QUEUE_SECONDS:
+        wait = traffic.queueing_delay(95)
+        packets = wait * outcome.capacity(ends) / 8 / outcome.network.mtu
+        if wait >= _LONG_QUEUE_SECONDS and packets >= _LONG_QUEUE_PACKETS:
             queued.append(f"{name} ({wait:.2f} s)")
         control = outcome.counted(ends[0], "sent_control_bytes", ends[1])
         if traffic.capacity_bytes and control >= 2 * _NOTABLE * traffic.capacity_bytes:
-            chatty.append(f"{name} ({control / traffic.capacity_bytes:.0%})")
+            chatty.append(f"{name} ({min(1, control / traffic.capacity_bytes):.0%})")
     for kind, title, names in (
         ("full-links", "Full", full),
         ("loss", "Losing packets at random", lossy),
@@ -117,23 +155,60 @@ def _pace(outcome: Outcome) -> Iterator[Cause]:
     if outcome.share >= _NEAR_THE_BEST:
         yield Cause("overhead", "Headers and hashes take a tenth or more of every link.")
         return
-    slowest = min(outcome.network.sinks, key=outcome.goodput)
+    if not _poor(outcome):
+        return
+    slowest = _slowest(outcome)
     stages, generations = (outcome.counted(slowest, name) for name in ("stages", "generations"))
     if not generations:
         yield Cause("nothing-decoded", f"{slowest} decoded no generation in these seconds.")
-    elif stages >= _MANY_STAGES * generations:
-        yield Cause(
-            "many-stages",
-            f"A generation took {stages / generations:.1f} stages to reach {slowest}; "
-            "each after the first costs a round trip.",
-        )
-    busiest = max(_honest_links(outcome), key=lambda ends: outcome.links[ends].utilisation)
-    if (used := outcome.links[busiest].utilisation) < _FULL:
+    carried = _carried_flow(outcome, slowest)
+    if carried < _FULL * outcome.honest_flow:
         yield Cause(
             "idle-links",
-            f"The senders' pace left every honest link underused: the busiest, "
-            f"{' -> '.join(busiest)}, was {used:.0%} used.",
+            f"The senders left capacity unused: the honest links to {slowest} carried "
+            f"{carried / outcome.honest_flow:.0%} of the honest flow.",
         )
+        # While the links are full, other generations fill the wait for a further stage.
+        if generations and stages >= _MANY_STAGES * generations:
+            yield Cause(
+                "many-stages",
+                f"A generation took {stages / generations:.1f} stages to reach {slowest}, "
+                "and waiting for them may have left the links idle.",
+            )
+    if generations and carried and _poor(outcome, carried):
+        yield Cause(
+            "waste",
+            f"Only {outcome.goodput() / carried:.0%} of what the honest links carried to {slowest} "
+            "came out as data. The rest was headers, of no use, or not yet decoded.",
+        )
+
+
+def _slowest(outcome: Outcome) -> str:
+    return min(outcome.network.sinks, key=outcome.goodput)
+
+
+def _generation_seconds(outcome: Outcome) -> float:
+    """At the honest flow. The source makes smaller generations on slow networks."""
+    network, stats = outcome.network, outcome.stats[_slowest(outcome)]
+    size: float = network.generation_size * network.row_bytes
+    if stats.generations:
+        size = stats.stream_bytes / stats.generations
+    return 8 * size / outcome.honest_flow
+
+
+def _poor(outcome: Outcome, flow: float | None = None) -> bool:
+    """Whether goodput, even with one more generation, is far below this or the honest flow."""
+    under_way = outcome.honest_flow * _generation_seconds(outcome) / len(outcome.steady)
+    return outcome.goodput() + under_way < _NEAR_THE_BEST * (flow or outcome.honest_flow)
+
+
+def _carried_flow(outcome: Outcome, sink: str) -> int:
+    """The honest flow, with each link counted at what it carried."""
+    rates = {
+        ends: round(outcome.carried(ends) * (1 - outcome.scenario.conditions(ends).loss))
+        for ends in _honest_links(outcome)
+    }
+    return max_flow_value(rates, outcome.network.source, sink)
 
 
 def _honest_links(outcome: Outcome) -> list[Edge]:

@@ -26,8 +26,11 @@ def write_plot(path: Path, outcome: Outcome) -> None:
         for s in seconds
     ]
     above.stairs(flows, baseline=None, color="black", linestyle="--")
+    steady = outcome.steady.start, outcome.steady.stop
+    above.stairs([outcome.goodput() / 1e6], steady, baseline=None, color="black", linestyle=":")
+    drawn = ["honest flow", f"mean of {sinks[0]}"]
     title = "Goodput" if len(sinks) <= _LINES else f"Goodput of the {_LINES} slowest sinks"
-    _draw(above, title, ["honest flow"], {sink: outcome.bytes_by_second[sink] for sink in sinks})
+    _draw(above, title, drawn, {sink: outcome.bytes_by_second[sink] for sink in sinks})
 
     links = sorted(outcome.carried_by_second, key=lambda ends: -outcome.links[ends].utilisation)
     title = "Carried by " + ("each link" if len(links) <= _LINES else f"the {_LINES} fullest links")

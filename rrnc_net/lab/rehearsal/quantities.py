@@ -45,6 +45,8 @@ def parse_loss(text: str) -> float:
         raise ConfigError(
             f'{quoted(text)} can be read in two ways; write "{number:g}%" or "{100 * number:g}%"'
         )
+    if number and not unit and number <= 100:
+        raise ConfigError(f'{quoted(text)} has no unit; write "{number:g}%"')
     if number is None or number > 100 or not (unit in ("%", "percent") or number == 0 == len(unit)):
         raise ConfigError(f'{quoted(text)} is not a percentage from "0%" to "100%"')
     return number / 100

@@ -10,6 +10,9 @@ from rrnc_net.lab.simulator import Conditions, Simulation
 from rrnc_net.network.model import Network, Role
 from rrnc_net.network.solvers import Edge
 
+_POLLED_BYTES = 7500  # half of the slack in a link's window
+_MAX_POLLING_SECONDS = 0.008  # that of daemons on declared links
+
 
 def rehearse(
     network: Network,
@@ -17,21 +20,23 @@ def rehearse(
     *,
     seconds: int = 15,
     warm_up: int | None = None,
-    least_polling: float = 0.0,
+    least_polling: float | None = None,
     seed: int = 0,
     on_second: Callable[[Simulation], None] = lambda _: None,
 ) -> Outcome:
     """Rates leave out the first `warm_up` seconds, by default a third of all.
 
     `on_second` is called after each virtual second. A wrong byte raises `WrongBytesError`.
-    `Simulation` explains `least_polling`.
+    `Simulation` explains `least_polling`; by default it suits the links' rates.
     """
     scenario = scenario or Scenario()
     steady = range(seconds // 3 if warm_up is None else warm_up, seconds)
     if not steady or steady.start < 0:
         raise ValueError(f"a warm-up of {steady.start} s does not fit into {seconds} s")
+    if least_polling is None:
+        least_polling = _polling_seconds(network, scenario)
     simulation = _simulation(network, scenario, least_polling, seed)
-    run = simulation.stream()
+    run = simulation.stream(seekable=False)
     stats = {name: machine.stats for name, machine in simulation.machines.items()}
     carried: dict[Edge, list[float]] = {(link.sender, link.receiver): [] for link in network.links}
     both_ways = [*carried, *((receiver, sender) for sender, receiver in carried)]
@@ -56,8 +61,22 @@ def rehearse(
         {ends: simulation.traffic(*ends) - earlier[ends] for ends in both_ways},
         stats,
         earlier_stats,
-        {sink: failure for sink, failure in run.verdicts.items() if failure},
+        {sink: _without_advice(failure) for sink, failure in run.verdicts.items() if failure},
     )
+
+
+def _without_advice(failure: str) -> str:
+    """A timeout's advice is about keys, ports and addresses, which the simulator makes up."""
+    return failure.partition(":")[0] if failure.startswith("no progress") else failure
+
+
+def _polling_seconds(network: Network, scenario: Scenario) -> float:
+    """Reading slow links packet by packet would double the CPU time, and change little."""
+    fastest = max(
+        scenario.conditions((link.sender, link.receiver)).capacity(link.rate).mean
+        for link in network.links
+    )
+    return min(_POLLED_BYTES / max(fastest, 1), _MAX_POLLING_SECONDS)
 
 
 def _simulation(

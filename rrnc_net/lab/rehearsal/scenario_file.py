@@ -91,7 +91,12 @@ def _kind(kind: object) -> str:
         return DEAD
     if (fix := suggestion(kind, [DEAD, *attacks.KINDS])) == suggestion(DEAD, [DEAD]):
         raise ConfigError(f"no attack is named {quoted(kind)}{fix}")
-    attacks.find(kind)
+    try:
+        attacks.find(kind)
+    except ConfigError as error:
+        if fix or ":" in kind:
+            raise
+        raise ConfigError(f'{error}; "{DEAD}" is a relay that does not run') from None
     return kind
 
 
