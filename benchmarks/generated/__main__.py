@@ -1,8 +1,6 @@
 """python -m benchmarks.generated"""
 
-import multiprocessing
 import re
-import signal
 import time
 from functools import partial
 from pathlib import Path
@@ -12,7 +10,14 @@ from typing import NamedTuple
 import click
 
 from benchmarks.generated.networks import generate
-from benchmarks.harness.command import COUNT, benchmark, conclude, model_option
+from benchmarks.harness.command import (
+    COUNT,
+    benchmark,
+    conclude,
+    jobs_option,
+    model_option,
+    workers,
+)
 from benchmarks.harness.report import Cell, Report, Table
 from rrnc_net.lab.rehearsal import rehearse
 from rrnc_net.network.model import Model
@@ -47,13 +52,7 @@ def _seeds(_: object, __: object, text: str) -> list[int]:
     help=f"Such as 3,7,10-19. Tune below 1000; the published figures are for {REPORTED_SEEDS}.",
 )
 @click.option("--seconds", type=COUNT, default=15, help="Virtual; the first third is left out.")
-@click.option("-j", "--jobs", type=COUNT, default=1, help="Networks to run at once.")
-@click.option(
-    "--polling",
-    type=click.FloatRange(0, 30),
-    default=0,
-    help="Poll at most once in so many ms: quicker, but less true. 0 polls as the daemons do.",
-)
+@jobs_option
 @click.option("--each", is_flag=True, help="Print a line for each network, as -v does.")
 def main(
     rows: list[str],
@@ -61,7 +60,6 @@ def main(
     seeds: list[int],
     seconds: int,
     jobs: int,
-    polling: float,
     each: bool,
     verbose: bool,
     root: Path | None,
@@ -69,13 +67,12 @@ def main(
     """Measure the share of the honest flow on generated networks, in the simulator."""
     settings = f"{len(seeds)} seeds from {min(seeds)} to {max(seeds)}"
     settings += f", virtual seconds {seconds // 3} to {seconds}"
-    settings += f", polling at most once in {polling:g} ms" if polling else ""
     report = Report("generated", [SHARES], ROWS, settings, root)
-    with multiprocessing.Pool(jobs, _leave_signals_to_the_parent) as pool:
+    with workers(jobs) as pool:
         for row in rows:
             for model in models:
                 results = []
-                one = partial(measure, row == "declared", model, seconds, polling / 1000)
+                one = partial(measure, row == "declared", model, seconds)
                 for result in pool.imap(one, seeds):
                     results.append(result)
                     if each or verbose:
@@ -84,10 +81,10 @@ def main(
     conclude(report)
 
 
-def measure(declared: bool, model: Model, seconds: int, polling: float, seed: int) -> Result:
+def measure(declared: bool, model: Model, seconds: int, seed: int) -> Result:
     began = time.process_time()
     shape, network, scenario = generate(seed, declared=declared, model=model)
-    outcome = rehearse(network, scenario, seconds=seconds, least_polling=polling, seed=seed)
+    outcome = rehearse(network, scenario, seconds=seconds, seed=seed)
     links, sink = scenario.links.values(), network.sinks[0]
     rates = [link.rate / 1e6 for link in links]
     stages, generations = (outcome.counted(sink, name) for name in ("stages", "generations"))
@@ -105,14 +102,9 @@ def measure(declared: bool, model: Model, seconds: int, polling: float, seed: in
 
 
 def _cell(results: list[Result]) -> Cell:
-    middle, worst = median(result.share for result in results), min(results)
-    return Cell(f"median {middle:.3f}, worst {worst.share:.3f} (seed {worst.seed})", middle)
-
-
-def _leave_signals_to_the_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    for number in signal.SIGTERM, signal.SIGHUP:
-        signal.signal(number, signal.SIG_DFL)
+    shares, worst = sorted(result.share for result in results), min(results)
+    text = f"median {median(shares):.2f}, 5th percentile {shares[len(shares) // 20]:.2f}"
+    return Cell(f"{text}, worst {worst.share:.2f} (seed {worst.seed})", median(shares))
 
 
 if __name__ == "__main__":

@@ -29,13 +29,19 @@ class Case(NamedTuple):
     scenario: Scenario
 
 
-def generate(seed: int, *, declared: bool = True, model: Model = Model.SECRET_CHANNEL) -> Case:
+def generate(
+    seed: int,
+    *,
+    declared: bool = True,
+    model: Model = Model.SECRET_CHANNEL,
+    nodes: tuple[int, int] = NODES,
+) -> Case:
     """The seed alone sets the links, so that the variants can be compared."""
     random = Random(seed)
     shape = list(SHAPES)[seed % len(SHAPES)]
-    nodes = random.randint(*NODES)
-    relays = range(1, nodes - min(random.choice(SINKS), nodes - 2))
-    sinks = range(relays.stop, nodes)
+    count = random.randint(*nodes)
+    relays = range(1, count - min(random.choice(SINKS), count - 2))
+    sinks = range(relays.stop, count)
     names = ["s", *(f"r{n}" for n in relays), *(f"t{n + 1}" for n in range(len(sinks)))]
     edges = [(names[a], names[b]) for a, b in sorted(SHAPES[shape](random, relays, sinks))]
 

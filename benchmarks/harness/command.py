@@ -1,7 +1,8 @@
-"""The options and the ending that the three commands share."""
+"""The options and the ending that the benchmarks share."""
 
 import compileall
 import fnmatch
+import multiprocessing.pool
 import os
 import signal
 import sys
@@ -68,6 +69,13 @@ def model_option(*default: Model) -> Decorator:
     )
 
 
+jobs_option = click.option("-j", "--jobs", type=COUNT, default=1, help="Simulations at once.")
+
+
+def workers(jobs: int) -> multiprocessing.pool.Pool:
+    return multiprocessing.Pool(jobs, _leave_signals_to_the_parent)
+
+
 def conclude(report: Report) -> NoReturn:
     """Exit with 1 if a run of ours failed."""
     report.draw()
@@ -78,6 +86,12 @@ def _compile_package() -> None:
     """As an installer would, so that no start-up is timed with Python's compiler in it."""
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     compileall.compile_dir(ROOT / "rrnc_net", quiet=1)
+
+
+def _leave_signals_to_the_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in signal.SIGTERM, signal.SIGHUP:
+        signal.signal(number, signal.SIG_DFL)
 
 
 def _interrupt(*_: object) -> NoReturn:

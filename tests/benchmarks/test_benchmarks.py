@@ -16,6 +16,7 @@ from tests.support import netns
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks read /proc")
 
 RUNS = {
+    "awkward": ("liar-merge --model secret-channel", r"secret-channel: 0\.[1-9]"),
     "fidelity": ("polluter --seconds 1", r"difference: [-+]"),
     "generated": ("declared --seeds 2 --seconds 3", r"median 0\.[1-9]"),
     "network": ("undeclared --model shared-secret --seconds 0.1 --write", r"secret: [0-9.]+ \("),

@@ -1,0 +1,1 @@
+"""Long, lossy, slow and cellular links, and liars, in the simulator."""
