@@ -6,6 +6,7 @@ unless it has received something.
 """
 
 from collections.abc import Collection, Hashable
+from math import ceil
 
 from rrnc_net.coding.mixing import Recoder
 from rrnc_net.network.model import Model
@@ -15,7 +16,7 @@ from rrnc_net.protocol.groups.fanout import Fanout
 from rrnc_net.protocol.groups.hold_timer import AT_A_RELAY, OF_SHORT_PACKETS, HoldTimer
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.link.scheduler import Job
-from rrnc_net.protocol.machine import Batches, Output
+from rrnc_net.protocol.machine import NEVER, Batches, Output
 from rrnc_net.protocol.wire import Kind, Packets, PeerError
 
 # A stage that takes longer to come in is passed on in pieces, so that hops do not add up its time.
@@ -81,12 +82,17 @@ class Relay:
             source.mixer = Recoder(self._links.entropy)
         for _, rows in arrivals.take_fresh():
             source.mixer.add(rows)
-        parts = {name: promised[name] if name in awaited else admitted[name] for name in admitted}
-        progress = min((admitted[name] / promised[name] for name in awaited), default=1.0)
+        # If all upstreams have stalled, the promise stands, or the sink would take it for trimming.
+        stalled = not (awaited or source.group.kind) and arrivals.led_at == NEVER
+        parts = {n: promised[n] if stalled or n in awaited else admitted[n] for n in admitted}
+        coming = sum(parts.values())
+        if awaited:  # one short of what it holds, a piece is all but sure to be independent
+            progress = min(admitted[name] / promised[name] for name in awaited) - 1 / coming
+        else:
+            progress = sum(admitted.values()) / coming
         arrivals.sent_at = now
         for name, total in self._allotment.totals(now, arrivals, source.mixer, parts).items():
-            # One short of what it holds, a piece is all but sure to be independent of the last.
-            due = int(total * (progress - 1 / sum(parts.values()))) if awaited else total
+            due = int(total * progress) if awaited else ceil(total * progress)
             job = arrivals.jobs.get(name) or Job(source, parts)
             if due > job.ordered:
                 arrivals.jobs[name], job.parts, job.total = job, parts, total

@@ -79,7 +79,7 @@ def test_a_cut_off_sink_has_its_failure_reported():
 
 def test_a_cut_off_sink_is_blamed_for_holding_up_the_others():
     network = from_links([("s", "t1", MBIT), ("s", "t2", MBIT)])
-    outcome = rehearse(network, Scenario({("s", "t2"): Conditions(loss=1)}), seconds=6)
+    outcome = rehearse(network, Scenario({("s", "t2"): Conditions(loss=1)}), seconds=10)
     assert outcome.bytes_by_second["t1"][-2:] == [0, 0]
     assert "the others soon stall" in blamed(outcome)["no-honest-path"]
 

@@ -85,13 +85,13 @@ def test_goodput_nears_the_cut_set_bound(row, model):
 def test_goodput_follows_a_rate_that_drops_and_returns(model, declared):
     network = layered([1], model=model, rate=20 * MBIT if declared else None)
     simulation = Simulation(network, Conditions(rate=20 * MBIT))
-    simulation.send(content(20, 12))
+    simulation.stream()
     simulation.advance(1)
     assert goodput_over(simulation, 1) > 15
 
     simulation.set_link("r1", "sink", rate=5 * MBIT)
     simulation.advance(3)
-    assert 3.75 < goodput_over(simulation, 2) < 5.5
+    assert 3.75 < goodput_over(simulation, 6) < 5.5
 
     simulation.set_link("r1", "sink", rate=20 * MBIT)
     simulation.advance(2)
