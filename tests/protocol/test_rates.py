@@ -160,6 +160,7 @@ def test_a_small_file_is_quick_and_then_the_network_falls_silent(model):
 
 
 @both_models
+@pytest.mark.slow
 def test_100_relays_with_10_bad_ones_serve_10_sinks(model):
     draw = random.Random(4)
     layers = [[f"r{10 * depth + place}" for place in range(10)] for depth in range(10)]
