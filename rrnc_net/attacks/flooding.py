@@ -23,7 +23,7 @@ class Flooder(Rogue):
         super().__init__(relay, attack)
         links = self.links
         self._seen: dict[Group, None] = {}
-        self._owed: dict[str, deque[tuple[Group, int]]] = {
+        self._pending: dict[str, deque[tuple[Group, int]]] = {
             name: deque(maxlen=limits.ATTACK_GROUPS) for name in links.senders
         }
         self._rates = {
@@ -45,22 +45,22 @@ class Flooder(Rogue):
             del self._seen[next(iter(self._seen))]
         receivers = self.links.plan.next_hops(group.kind)
         for name, quota in self.links.plan.quotas_of(group, receivers).items():
-            self._owed[name].append((group, quota))
+            self._pending[name].append((group, quota))
         if group.kind != Kind.SHORT_DOWN:
             self._newest |= dict.fromkeys(receivers, (group, now))
 
     def _add(self, now: float, batches: Batches) -> float:
         deadline = NEVER
-        for name, owed in self._owed.items():
+        for name, pending in self._pending.items():
             self._busy_until[name] = max(self._busy_until[name], now - _TICK_SECONDS)
-            while owed and self._busy_until[name] <= now + _TICK_SECONDS:
-                self._send_junk(name, *owed.popleft(), batches)
+            while pending and self._busy_until[name] <= now + _TICK_SECONDS:
+                self._send_junk(name, *pending.popleft(), batches)
             group, heard_at = self._newest.get(name, (None, -NEVER))
             if group and now < heard_at + _AFTERMATH_SECONDS:
                 if self._busy_until[name] <= now:
                     count = int(_TICK_SECONDS * self._rates[name] / group.frame_bytes) + 1
                     self._send_junk(name, group, count, batches)
-            elif not owed:
+            elif not pending:
                 continue
             deadline = min(deadline, self._busy_until[name])
         return deadline

@@ -149,6 +149,6 @@ class Rogue:
 
 
 def _differing(one: Matrix, other: Matrix) -> int:
-    if (one[:, :8] != other[:, :8]).any(axis=1).all():  # spares junk the full comparison
+    if (one[:, :8] != other[:, :8]).any(axis=1).all():  # junk differs at once; skip the rest
         return len(one)
     return int((one != other).any(axis=1).sum())

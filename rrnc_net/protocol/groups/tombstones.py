@@ -15,7 +15,7 @@ from rrnc_net.protocol import wire
 from rrnc_net.protocol.wire import Group
 
 _COUNT_BITS = 16  # of an entry; the rest identifies the group and the sender
-_MARK_BYTES = 6
+_MARK_BYTES = 6  # with the count, they fill a slot of 8
 
 
 class Tombstones:

@@ -17,9 +17,7 @@ _SAMPLE_GENERATIONS = 16  # enough to see a shortfall that comes once in ten
 _LATEST_GENERATIONS = 5  # the fewest whose median is not moved by a short stall
 _LATEST_GAIN = 1.2  # over the last sample, at most; a stage that is too large must shrink at once
 _CHEAP_GAIN = 1.04  # a second stage wastes about this much, so a first may as well
-_PROBING_GAIN = (
-    0.02  # of the redundant share, forgotten with each generation that one stage decodes
-)
+_PROBING_GAIN = 0.02  # of the redundant share, forgotten whenever one stage suffices
 _POINTS_QUANTILE = 0.85  # a further point costs a round trip, and one too many 1.2% of the data
 # Without pollution or a loss for this long, the network counts as healthy. It doubles each time
 # that proves wrong, since a dead relay shows only when a single copy is lost.

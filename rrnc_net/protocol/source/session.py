@@ -27,7 +27,7 @@ from rrnc_net.protocol.wire.messages import (
 )
 
 _RETRY_STEP_SECONDS = 0.15  # each retry waits this much longer; messages are small, so linearly
-_MAX_RETRY_SECONDS = 0.5
+_MAX_RETRY_SECONDS = 0.5  # a junk-filled path may take dozens of tries within the timeout
 _KEEPALIVE_SECONDS = 1.0  # well inside the shortest useful timeout, and a NAT's
 _QUEUEING_RTTS = 8  # that an answer may take behind the initial window of a slow link
 _FINAL_MESSAGE_COPIES = 3  # under 1% are all lost, at 20% loss

@@ -102,6 +102,7 @@ _FIELD_TYPES = [
     for kind in _TYPES
 ]
 
+# The most that msgpack takes for the fields beside the values, the needs, and one need.
 HASH_OVERHEAD_BYTES = 48
 STATUS_OVERHEAD_BYTES = 32 + limits.WINDOW_GENERATIONS // 8
 NEED_BYTES = 24
