@@ -64,11 +64,12 @@ class NodePlan:
 
         None too if that upstream has no rivals: it is the source, or carries the whole flow.
         """
-        sinks = range(len(self._plan.flows))
-        whole = all(self.quotas.share(*self.edge(upstream), sink) == 1 for sink in sinks)
-        if not self._plan.rates or whole or upstream == self._plan.source:
+        if not self._plan.rates or upstream == self._plan.source:
             return None
-        share, parts = self.quotas.share, [1 / limits.QUOTA_SLOTS]
+        share, sinks = self.quotas.share, range(len(self._plan.flows))
+        if all(share(*self.edge(upstream), sink) == 1 for sink in sinks):
+            return None
+        parts = [1 / limits.QUOTA_SLOTS]
         for sink in None, *sinks:
             if mine := share(*self.edge(upstream), sink):
                 incoming = sum(share(*self.edge(name), sink) for name in self.upstreams)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from copy import deepcopy
 
 from rrnc_net import attacks
+from rrnc_net.daemon.udp import polling
 from rrnc_net.lab.rehearsal.outcome import Outcome
 from rrnc_net.lab.rehearsal.scenario import DEAD, Scenario
 from rrnc_net.lab.simulator import Conditions, Simulation
@@ -11,7 +12,6 @@ from rrnc_net.network.model import Network, Role
 from rrnc_net.network.solvers import Edge
 
 _POLLED_BYTES = 7500  # half of the slack in a link's window
-_MAX_POLLING_SECONDS = 0.008  # that of daemons on declared links
 
 
 def rehearse(
@@ -76,7 +76,7 @@ def _polling_seconds(network: Network, scenario: Scenario) -> float:
         scenario.conditions((link.sender, link.receiver)).capacity(link.rate).mean
         for link in network.links
     )
-    return min(_POLLED_BYTES / max(fastest, 1), _MAX_POLLING_SECONDS)
+    return min(_POLLED_BYTES / max(fastest, 1), polling.USUAL_INTERVAL_SECONDS)
 
 
 def _simulation(

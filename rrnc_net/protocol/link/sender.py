@@ -201,8 +201,8 @@ class LinkSender:
             self._bursts.popleft()
         source = burst.job.source
         burst.job.in_flight -= count
-        self._in_flight -= count * source.frame
         size, delivered = count * source.frame, (count - lost) * source.frame
+        self._in_flight -= size
         self.controller.on_acked(now, burst.sent_at, size, delivered)
         self._loss.note(count, lost)
         if lost:
