@@ -27,7 +27,8 @@ _STARTUP_GAIN = 3.0  # about BBR's 2/ln 2
 _PROBING_GAIN, _STARTUP_RTTS = 1.25, 3  # BBR's; startup ends after so long with less growth
 
 # Beyond the profile's slack, so that a lost packet or report leaves the link busy.
-_MIN_SLACK_FRAMES, _MAX_SLACK_FRAMES, _SLACK_FRAMES_SECONDS = 4, 10, 0.020
+# On a slow link each frame is a long wait, which every hop adds to the round trip.
+_MIN_SLACK_FRAMES, _MAX_SLACK_FRAMES, _SLACK_FRAMES_SECONDS = 2, 10, 0.012
 _LOSS_SLACK_SECONDS = 0.060  # times the loss; at 25%, enough for three lost reports in a row
 _MAX_STANDING_QUEUE_SECONDS = 0.025  # from the window's gain; half of a common router's buffer
 _FOREIGN_QUEUE_GAIN = 1.25  # in place of the window's; measured to split a link evenly with CUBIC
@@ -129,9 +130,8 @@ class DeliveryRateController:
         seconds = _OVERDRIVEN_SLACK_SECONDS if self._overdriven else self._profile.slack_seconds
         if self._ceiling != inf and not self._overdriven:
             seconds += 4 * min(self._rtt.rttvar, _MAX_RTTVAR_SECONDS)
-        frames = self.rate * _SLACK_FRAMES_SECONDS / self._frame
-        frames = min(max(frames, _MIN_SLACK_FRAMES), _MAX_SLACK_FRAMES)
-        return self.rate * seconds + frames * self._frame
+        frames = _MIN_SLACK_FRAMES + self.rate * _SLACK_FRAMES_SECONDS / self._frame
+        return self.rate * seconds + min(frames, _MAX_SLACK_FRAMES) * self._frame
 
     def _end_round(self, rate: float, rtts: float) -> None:
         overdriven = self._becomes_overdriven()

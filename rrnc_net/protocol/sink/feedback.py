@@ -16,6 +16,7 @@ from rrnc_net.protocol.wire import stage_limit
 _SAMPLE_GENERATIONS = 16  # enough to see a shortfall that comes once in ten
 _LATEST_GENERATIONS = 5  # the fewest whose median is not moved by a short stall
 _LATEST_GAIN = 1.2  # over the last sample, at most; a stage that is too large must shrink at once
+_STARTING_GENERATIONS = 4  # are sent before the nodes have learnt how long to wait for each path
 _CHEAP_GAIN = 1.04  # a second stage wastes about this much, so a first may as well
 _PROBING_GAIN = 0.02  # of the redundant share, forgotten whenever one stage suffices
 _POINTS_QUANTILE = 0.85  # a further point costs a round trip, and one too many 1.2% of the data
@@ -30,7 +31,7 @@ _WEIGHED_GENERATIONS = 12
 class Feedback:
     def __init__(self, generation_size: int) -> None:
         self._generation_size = self.stage_size = generation_size
-        self._stage_sizes = deque([float(generation_size)], maxlen=_SAMPLE_GENERATIONS)
+        self._stage_sizes = {-1: float(generation_size)}  # that each generation would have needed
         self._redundant_share = 0.0
         self._points = deque([1], maxlen=_SAMPLE_GENERATIONS)
         self._unweighed = self._points_to_weigh = 0
@@ -48,20 +49,33 @@ class Feedback:
         self._points_to_weigh = points_to_weigh if due else 0
         self._unweighed += bool(points_to_weigh)
 
-    def fell_short(self, sent: int, rank: int, redundant: int) -> None:
+    def fell_short(self, generation: int, sent: int, rank: int, redundant: int) -> None:
         """Stages of `sent` packets gave this rank, and so many packets that added nothing."""
         self._redundant_share += (redundant / max(1, rank + redundant) - self._redundant_share) / 2
-        self._sample(sent, rank)
+        self._sample(generation, sent, rank)
 
-    def sufficed(self, sent: int, packets: int) -> None:
+    def sufficed(self, generation: int, sent: int, packets: int) -> None:
         """Past full rank, a packet that would have helped looks like any other. So estimate."""
         self._redundant_share *= 1 - _PROBING_GAIN
-        self._sample(sent, max(self._generation_size, packets * (1 - self._redundant_share)))
+        rank = max(self._generation_size, packets * (1 - self._redundant_share))
+        self._sample(generation, sent, rank)
 
-    def _sample(self, sent: int, rank: float) -> None:
+    def late(self, generation: int) -> None:
+        """More of this generation's first stage has come. If it fell short, that was no loss."""
+        if generation < _STARTING_GENERATIONS and generation in self._stage_sizes:
+            self._stage_sizes[generation] = self._generation_size
+            self._choose_size()
+
+    def _sample(self, generation: int, sent: int, rank: float) -> None:
         size, samples = self._generation_size, self._stage_sizes
-        samples.append(min(sent * size / max(rank, size / 8), stage_limit(size)))
-        usual = min(median_high(list(samples)[-_LATEST_GENERATIONS:]), _LATEST_GAIN * samples[-1])
+        samples[generation] = min(sent * size / max(rank, size / 8), stage_limit(size))
+        if len(samples) > _SAMPLE_GENERATIONS:
+            del samples[next(iter(samples))]
+        self._choose_size()
+
+    def _choose_size(self) -> None:
+        samples = list(self._stage_sizes.values())
+        usual = min(median_high(samples[-_LATEST_GENERATIONS:]), _LATEST_GAIN * samples[-1])
         self.stage_size = round(max(one for one in samples if one <= _CHEAP_GAIN * usual))
 
     def trouble(self, now: float) -> None:

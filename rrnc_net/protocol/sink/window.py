@@ -74,9 +74,11 @@ class ReceiveWindow:
         return 2 * (self.base - self.consumed) >= self._size
 
     def handle_packets(self, now: float, neighbour: str, packets: Packets) -> None:
-        number, _ = self._keys.read_stage(packets.group)
+        number, stage = self._keys.read_stage(packets.group)
         if packets.group.route not in (self._route, wire.ALL_SINKS):
             raise PeerError("over-quota")
+        if not stage:
+            self.feedback.late(number)
         if self._is_decoded(number) and packets.group in self._admission:
             # The hold timer must learn how late this upstream is.
             arrivals = self._admission.admit(now, neighbour, packets)
@@ -224,14 +226,14 @@ class ReceiveWindow:
                 self.feedback.trouble(now)
         if message is not None:
             self._decoded[number] = place, self._keys.decrypt(number, place, message)
-            self._note_decoded(now, self._open.pop(number), decoder, place, message)
+            self._note_decoded(now, number, decoder, place, message)
         elif generation.stage >= 0:
             self._ask(now, number, generation, decoder)
 
     def _note_decoded(
-        self, now: float, generation: _Generation, decoder: Decoder, place: Place, message: Matrix
+        self, now: float, number: int, decoder: Decoder, place: Place, message: Matrix
     ) -> None:
-        stats = self._stats
+        stats, generation = self._stats, self._open.pop(number)
         for arrivals in generation.arriving:
             arrivals.finished = True  # the source cancels it, so promises may be broken
         if (
@@ -239,7 +241,7 @@ class ReceiveWindow:
             and generation.stage_count == 1
             and generation.sent >= len(message)
         ):
-            self.feedback.sufficed(generation.sent, len(message) + decoder.surplus)
+            self.feedback.sufficed(number, generation.sent, len(message) + decoder.surplus)
         used = points_for(decoder.error_rank, message.shape[1])
         self.feedback.decoded(used, decoder.points_to_weigh)
         self.decoded_at, self.news = now, True
@@ -266,7 +268,7 @@ class ReceiveWindow:
             measured = wanted <= held.bit_count()
             if decoder.missing and measured and not generation.sampled and sent >= size:
                 generation.sampled = True
-                self.feedback.fell_short(sent, useful, decoder.redundant)
+                self.feedback.fell_short(number, sent, useful, decoder.redundant)
         elif wanted <= held.bit_count():
             return
         need = Need(number, generation.stage, packets, wanted, held % 2**HELD_BITS)
