@@ -24,7 +24,7 @@ from rrnc_net.network.model import Model
 
 SHARES = Table("shares", ["rates", *Model])
 ROWS = "declared", "undeclared"
-REPORTED_SEEDS = "1000-1199"  # lower ones are for tuning
+REPORTED_SEEDS = "2000-2199"  # lower ones have served for tuning
 
 
 class Result(NamedTuple):
@@ -49,7 +49,7 @@ def _seeds(_: object, __: object, text: str) -> list[int]:
     "--seeds",
     default="0-19",
     callback=_seeds,
-    help=f"Such as 3,7,10-19. Tune below 1000; the published figures are for {REPORTED_SEEDS}.",
+    help=f"Such as 3,7,10-19. Tune below 2000; the published figures are for {REPORTED_SEEDS}.",
 )
 @click.option("--seconds", type=COUNT, default=15, help="Virtual; the first third is left out.")
 @jobs_option

@@ -14,9 +14,7 @@ class Plan:
     source: str
     upstreams: Mapping[str, tuple[str, ...]]  # of each node, sorted
     downstreams: Mapping[str, tuple[str, ...]]
-    flows: tuple[
-        Mapping[Edge, int], ...
-    ]  # for each sink, the quota slots on each link that it uses
+    flows: tuple[Mapping[Edge, int], ...]  # for each sink, the quota slots on each link
     rates: tuple[int, ...] | None  # of each flow, in bit/s, if every link declares its own
 
     @staticmethod

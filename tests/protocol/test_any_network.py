@@ -120,3 +120,10 @@ def test_the_pace_grows_although_most_of_each_stage_goes_to_droppers():
     network = layered([6], rate=4 * MBIT)
     setup = undeclared(network, Scenario(attacks={f"r{n}": "drop" for n in range(1, 6)}))
     assert rehearse(*setup).share > 0.6
+
+
+@pytest.mark.slow
+def test_honest_relays_are_not_policed():
+    outcome = rehearse(layered([2, 3, 2], rate=MBIT // 2, generation_size=16), seconds=40)
+    links = [link for stats in outcome.stats.values() for link in stats.links.values()]
+    assert outcome.share > 0.8 and not any(link.drops["over-rate"] for link in links)

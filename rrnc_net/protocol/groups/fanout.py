@@ -17,7 +17,7 @@ from rrnc_net.protocol.link.sender import LinkSender
 from rrnc_net.protocol.plan import NodePlan
 from rrnc_net.protocol.wire import Group
 
-_TARGET_BACKLOG_SECONDS = 0.1  # of a trimmed link; keeps it busy while a repair delays its input
+_TARGET_BACKLOG_SECONDS = 0.05  # of a trimmed link; keeps it busy while a repair delays its input
 _AVERAGING_SECONDS = 1.0  # of the load and the service; a backlog is worked off in as long
 _MAX_STEP_SECONDS = 0.25  # that one stage counts for, so that an average spans at least four
 _MAX_ROUNDED_UP_PACKETS = 4  # that later stages have yet to make up for; a few small stages' worth

@@ -15,14 +15,10 @@ from rrnc_net.protocol.wire import stage_limit
 
 _SAMPLE_GENERATIONS = 16  # enough to see a shortfall that comes once in ten
 _LATEST_GENERATIONS = 5  # the fewest whose median is not moved by a short stall
-_LATEST_GAIN = 1.2  # over the last sample, at most; a stage that is too large must shrink at once
 _STARTING_GENERATIONS = 4  # are sent before the nodes have learnt how long to wait for each path
 _CHEAP_GAIN = 1.04  # a second stage wastes about this much, so a first may as well
 _PROBING_GAIN = 0.02  # of the redundant share, forgotten whenever one stage suffices
-_POINTS_QUANTILE = 0.85  # a further point costs a round trip, and one too many 1.2% of the data
-# Without pollution or a loss for this long, the network counts as healthy. It doubles each time
-# that proves wrong, since a dead relay shows only when a single copy is lost.
-_MIN_RECOVERY_SECONDS, _MAX_RECOVERY_SECONDS = 2.0, 32.0
+_RECOVERY_SECONDS = 2.0  # without pollution or a loss, until the network counts as healthy
 # Extra points are asked for in one generation of 16, in runs that outlast the samples' outliers.
 _WEIGHING_PERIOD_GENERATIONS = 192
 _WEIGHED_GENERATIONS = 12
@@ -33,15 +29,14 @@ class Feedback:
         self._generation_size = self.stage_size = generation_size
         self._stage_sizes = {-1: float(generation_size)}  # that each generation would have needed
         self._redundant_share = 0.0
-        self._points = deque([1], maxlen=_SAMPLE_GENERATIONS)
+        self._points = deque([1], maxlen=_LATEST_GENERATIONS)
         self._unweighed = self._points_to_weigh = 0
-        self._healthy_at, self._recovery_seconds = -NEVER, _MIN_RECOVERY_SECONDS
+        self._healthy_at = -NEVER
 
     @property
     def points_wanted(self) -> int:
-        usual = sorted(self._points)[int(_POINTS_QUANTILE * len(self._points))]
-        latest = max(list(self._points)[-3:])  # so that a bad spell is not paid for long after
-        return max(min(usual, latest + 1), self._points_to_weigh)
+        """A further point costs a round trip, and one too many only 1.2% of the data."""
+        return max(*self._points, self._points_to_weigh)
 
     def decoded(self, points_used: int, points_to_weigh: int) -> None:
         self._points.append(points_used)
@@ -75,15 +70,11 @@ class Feedback:
 
     def _choose_size(self) -> None:
         samples = list(self._stage_sizes.values())
-        usual = min(median_high(samples[-_LATEST_GENERATIONS:]), _LATEST_GAIN * samples[-1])
+        usual = median_high(samples[-_LATEST_GENERATIONS:])
         self.stage_size = round(max(one for one in samples if one <= _CHEAP_GAIN * usual))
 
     def trouble(self, now: float) -> None:
-        if self.healthy(now):
-            relapse = now < self._healthy_at + self._recovery_seconds
-            doubled = min(2 * self._recovery_seconds, _MAX_RECOVERY_SECONDS)
-            self._recovery_seconds = doubled if relapse else _MIN_RECOVERY_SECONDS
-        self._healthy_at = now + self._recovery_seconds
+        self._healthy_at = now + _RECOVERY_SECONDS
 
     def healthy(self, now: float) -> bool:
         return now > self._healthy_at

@@ -8,12 +8,11 @@ _MIN_AVERAGING_SECONDS = 0.25  # ACKs come in clumps, 40 ms apart
 # Once stages are this stretched, links are being trimmed, and a steady figure matters more than a
 # prompt one. It then spans some generations, and not a round trip.
 _STEADY_STRETCH, _STEADY_GENERATIONS = 1.75, 8
-_PRIOR_SECONDS = 1.5  # that the plan's rate counts for: until the first ACKs of a deep network
 
 
 class GoodputEstimator:
     def __init__(self, planned: float) -> None:
-        self._seconds, self.rate = (_PRIOR_SECONDS, planned) if planned < inf else (0.0, 0.0)
+        self._seconds, self.rate = 0.0, planned if planned < inf else 0.0
         self._noted_at = -NEVER
 
     def note(self, now: float, part: float, length: int, rtt: float, stretch: float) -> None:

@@ -29,7 +29,6 @@ _GROWTH_GAIN = 1.25  # the pace still grows where most of each stage is lost at 
 
 # In flight is the goodput of two round trips and the slack, and a few generations.
 _SLACK_SECONDS = AT_A_SINK.max_seconds  # so that a liar's delay costs no throughput
-_MAX_RTT_SECONDS = 1.0  # that counts there; the rest of a round trip is taken for queues
 _EXTRA_GENERATIONS = 4  # the initial window
 _MAX_FLIGHT_SECONDS = limits.GROUP_SECONDS / 3  # on slow paths; relays must not forget the last
 
@@ -78,7 +77,7 @@ class Pace:
 
     @property
     def window_open(self) -> bool:
-        seconds = _SLACK_SECONDS + 2 * min(self._rtt, _MAX_RTT_SECONDS)
+        seconds = _SLACK_SECONDS + 2 * self._rtt
         window = self._goodput * seconds + _EXTRA_GENERATIONS * self.generation_bytes
         most = self._goodput * _MAX_FLIGHT_SECONDS + self.generation_bytes if self._goodput else inf
         return self.in_flight < min(window, most)

@@ -29,7 +29,6 @@ from rrnc_net.protocol.source.session import SinkSession
 from rrnc_net.protocol.wire import Group, Kind, stage_limit
 from rrnc_net.protocol.wire.messages import HASH_OVERHEAD_BYTES, Hash, Message, Need, Status
 
-_URGENT_STAGES = 2  # of one generation, so that a sink cannot draw any number past the pace
 _STAGES_AT_ONCE = 12  # a megabyte; then the daemon reads its sockets again
 
 
@@ -64,7 +63,6 @@ class SendWindow:
             )
         self.position = offset  # every sink has the stream up to about here
         self._rows_per_message = (message_bytes - HASH_OVERHEAD_BYTES) // POINT_BYTES
-        self._small_packets = network.generation_size // 3
         self._most = window_generations(network)
         # Junk that can be distilled takes no more points and packets than these.
         self._swamped_points = max_points(network.generation_size, network.row_bytes)
@@ -127,26 +125,21 @@ class SendWindow:
             ready = self._pace.next_stage_at <= now + ahead and self._fanout.writable(
                 routes, REFILL_SECONDS + ahead
             )
-            if not self._send_stage(now, ready):
+            if not (ready and self._send_stage(now)):
                 break
             count += 1
         for tracker in self.trackers.values():
             tracker.flush(now, Spread.ONE_PATH if tracker.status.healthy else Spread.EVERY_LINK)
         return count > 0
 
-    def _send_stage(self, now: float, ready: bool) -> bool:
+    def _send_stage(self, now: float) -> bool:
         for tracker in sorted(self.trackers.values(), key=attrgetter("served_at")):  # in turn
             for number, unacked in tracker.unacked.items():
-                if not unacked.wanted:
-                    continue
-                size = self._further_size(tracker, unacked)
-                # The sink's output waits for these, and they add little to any queue.
-                urgent = size <= self._small_packets and unacked.stages <= _URGENT_STAGES
-                if ready or urgent:
+                if unacked.wanted:
                     tracker.served_at = now
-                    self._send(now, number, [tracker], size)
+                    self._send(now, number, [tracker], self._further_size(tracker, unacked))
                     return True
-        if not (ready and self._may_begin(now)):
+        if not self._may_begin(now):
             return False
         self._send_new_generation(now)
         return True

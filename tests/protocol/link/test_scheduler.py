@@ -67,3 +67,18 @@ def test_a_cancelled_job_leaves_no_backlog():
     cancelled.source.mixer = None
     assert serve(queue) is other
     assert queue.backlog == queue.backlog_of("left") == queue.backlog_of("right") == 0
+
+
+def test_an_upstream_is_not_held_to_account_for_ever():
+    queue = Scheduler({"small": 0.01, "large": 1})
+    queue.add(job({"small": 1, "large": 1}), 50_000)
+    for _ in range(50):
+        queue.take(queue.peek(0, only_short=False), 1000)
+    for name in "small", "large":
+        queue.add(job({name: 1}), 10**8)
+    turns = []
+    for _ in range(2000):
+        turns.append(chosen := queue.peek(0, only_short=False))
+        queue.take(chosen, 1 if "small" in chosen.parts else 1000)
+    # Beyond the one turn in eight that goes to the oldest job.
+    assert sum("small" in one.parts for one in turns) > 1000
