@@ -136,9 +136,11 @@ class Report:
         }
 
     def _markdown(self, table: Table) -> str:
-        grid = [table.columns, ["---"] * len(table.columns)]
-        for label, line in self._lines(table).items():
-            grid.append([label, *(str(line.get(name, "")) for name in table.columns[1:])])
+        lines = self._lines(table)
+        columns = [name for name in table.columns[1:] if any(name in one for one in lines.values())]
+        grid = [[table.columns[0], *columns], ["---"] * (1 + len(columns))]
+        for label, line in lines.items():
+            grid.append([label, *(str(line.get(name, "")) for name in columns)])
         text = ["| " + " | ".join(t.replace("|", "\\|") for t in texts) + " |" for texts in grid]
         return "\n".join(text)
 
