@@ -15,21 +15,23 @@ if TYPE_CHECKING:
     from rrnc_net.api.sink import Delivery, Sink
     from rrnc_net.api.source import Receipt, Source
     from rrnc_net.attacks import Attack, Packets
-    from rrnc_net.daemon.keyfile import load_key
+    from rrnc_net.daemon.keyfile import load_identity, load_key
     from rrnc_net.errors import ConfigError, RrncError, TransferError, UndeliveredError
     from rrnc_net.network.file import load_network
     from rrnc_net.network.model import Network
+    from rrnc_net.protocol.crypto.identity import Identity
 
 _HOMES = {
     "api.node": ("Counts", "LinkCounts"),
     "api.relay": ("Relay",),
     "api.sink": ("Delivery", "Sink"),
     "api.source": ("Receipt", "Source"),
-    "daemon.keyfile": ("load_key",),
+    "daemon.keyfile": ("load_identity", "load_key"),
     "errors": ("ConfigError", "RrncError", "TransferError", "UndeliveredError"),
     "attacks": ("Attack", "Packets"),
     "network.file": ("load_network",),
     "network.model": ("Network",),
+    "protocol.crypto.identity": ("Identity",),
 }
 
 __all__ = [
@@ -37,6 +39,7 @@ __all__ = [
     "ConfigError",
     "Counts",
     "Delivery",
+    "Identity",
     "LinkCounts",
     "Network",
     "Packets",
@@ -47,6 +50,7 @@ __all__ = [
     "Source",
     "TransferError",
     "UndeliveredError",
+    "load_identity",
     "load_key",
     "load_network",
 ]

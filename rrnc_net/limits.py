@@ -66,6 +66,15 @@ REPORT_PACKETS = 1024  # the latest on a link, whose loss a report can name
 REPORT_SPAN_PACKETS = 16384  # older ones, up to here, count as arrived
 REPAIRS_PER_PACKET = 2  # enough for 66% loss
 
+# Handshakes
+HANDSHAKES_PER_SECOND = 20  # that one neighbour may begin; each costs four Diffie-Hellmans
+REMEMBERED_STARTS = 256  # of one neighbour, whose knocks are known again when replayed
+PREVIOUS_KEYPAIRS = 2  # of one link; when both ends dial at once, each gets two
+REMEMBERED_PINGS = 16
+HELD_BATCHES = 32  # for one neighbour, while there are no keys
+HELD_BYTES = 64 * KIB
+UNKNOWN_TURN_DATAGRAMS = 256  # from addresses without a socket; they get a tenth of the time
+
 # Control messages
 REPLAY_WINDOW_MESSAGES = 4096
 BUNDLED_MESSAGES = 8  # under one short packet's nonce

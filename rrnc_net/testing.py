@@ -19,6 +19,7 @@ from rrnc_net.network.checks import check_network
 from rrnc_net.network.model import Model, Network, Role
 from rrnc_net.network.places import Mistake
 from rrnc_net.network.wording import listed, quoted
+from rrnc_net.protocol.crypto.identity import Identity, public_bytes
 
 __all__ = ["LocalNetwork", "local_network"]
 
@@ -48,20 +49,33 @@ async def local_network(
     model: str | None = None,
     sinks: int | None = None,
     timeout: float = 30.0,
+    version: int | None = None,
 ) -> AsyncIterator[LocalNetwork]:
-    """Run every node on a free port, with a fresh key for each sink.
+    """Run every node on a free port, with fresh keys and, in version 2, fresh identities.
 
     `shape` is a loaded network, or the widths of fully meshed layers of relays `r1`, `r2`...
     `attacks` names the malicious relays. Each sink receives into `folder` / its name.
     """
     network = on_loopback(_network(shape, model, sinks))
+    if version not in (None, 1, 2) or (
+        isinstance(shape, Network) and (version or 2) < shape.version
+    ):
+        raise ConfigError("the version is 1 or 2, and not below that of a loaded network")
+    identities: dict[str, Identity] = {}
+    if (version or network.version) > 1:
+        identities = {name: Identity(secrets.token_bytes(KEY_BYTES)) for name in network.nodes}
+        network = network.with_public_keys({n: public_bytes(i) for n, i in identities.items()})
     malice = {network.node(name, Role.RELAY).name: one for name, one in (attacks or {}).items()}
     keys = {name: secrets.token_bytes(KEY_BYTES) for name in network.sinks}
+    own = identities.get
     net = LocalNetwork(
-        source=Source(network, keys, timeout=timeout),
-        relays={name: Relay(network, name, attack=malice.get(name)) for name in network.relays},
+        source=Source(network, keys, timeout=timeout, identity=own(network.source)),
+        relays={
+            name: Relay(network, name, attack=malice.get(name), identity=own(name))
+            for name in network.relays
+        },
         sinks={
-            name: Sink(network, name, key, Path(folder, name), timeout=timeout)
+            name: Sink(network, name, key, Path(folder, name), timeout=timeout, identity=own(name))
             for name, key in keys.items()
         },
     )

@@ -15,6 +15,7 @@ from benchmarks.harness.processes import NoResult, Workspace
 from benchmarks.harness.rig import Rig, on_loopback
 from benchmarks.harness.stream import Stream, endless
 from rrnc_net.daemon.udp.drops import Drop
+from rrnc_net.network.header import HEADERS
 from rrnc_net.network.model import Network
 from rrnc_net.network.shapes import from_links
 from rrnc_net.protocol import wire
@@ -82,7 +83,7 @@ def _queued_bytes(port: int) -> int:
 
 def _junk(network: Network) -> Iterator[bytes]:
     """Random bytes, of every length that the link allows."""
-    lengths = range(1, wire.HEADER_BYTES + network.row_bytes + 1)
+    lengths = range(1, HEADERS[1].size + network.row_bytes + 1)
     return itertools.cycle([os.urandom(length) for length in random.choices(lengths, k=20_000)])
 
 
@@ -100,7 +101,7 @@ def _invented(genuine: wire.Group) -> Iterator[bytes]:
     """Well-formed packets of the running transfer, each of a group of its own."""
     row = os.urandom(genuine.width)
     for first in itertools.count(0, _BURST):
-        for header in wire.blank_packets(genuine, 1, first, _BURST)[:, : wire.HEADER_BYTES]:
+        for header in wire.blank_packets(genuine, 1, first, _BURST)[:, : HEADERS[1].size]:
             invention = random.randbytes(wire.NAME_BYTES - _TRANSFER_NAME_BYTES)
             name = genuine.name[:_TRANSFER_NAME_BYTES] + invention
             yield header.tobytes().replace(genuine.name, name) + row

@@ -9,10 +9,12 @@ from math import isfinite
 from typing import Any, Generic, Self, TypeVar
 
 from rrnc_net.daemon.base import Daemon
+from rrnc_net.daemon.host import HostSettings, parse_bwlimit
 from rrnc_net.daemon.keyfile import KEY_BYTES
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.model import Address, Network
 from rrnc_net.network.wording import quoted
+from rrnc_net.protocol.crypto.identity import Identity
 
 D = TypeVar("D", bound=Daemon[Any])
 
@@ -38,11 +40,26 @@ class Counts:
 
 
 class Node(ABC, Generic[D]):
-    def __init__(self, network: Network, bind: str | None, metrics: str | None) -> None:
+    def __init__(
+        self,
+        network: Network,
+        bind: str | None,
+        metrics: str | None,
+        identity: Identity | None,
+        via: Mapping[str, str] | None,
+        bwlimit: str | None,
+    ) -> None:
         if not isinstance(network, Network):
             raise ConfigError(f"{quoted(network)} is not a network; load_network() reads one")
         self._network = network
-        self._bind = None if bind is None else Address.parse(bind, default_port=0)
+        if not isinstance(identity, Identity | None):
+            raise ConfigError("that is not an identity; load_identity() reads one from its file")
+        self._host = HostSettings(
+            None if bind is None else Address.parse(bind, default_port=0),
+            identity,
+            {str(neighbour): str(uplink) for neighbour, uplink in dict(via or {}).items()},
+            None if bwlimit is None else parse_bwlimit(str(bwlimit)),
+        )
         self._metrics = None if metrics is None else Address.parse(metrics)
         self._made: D | None = None
         self._entered = self._closed = False
@@ -110,7 +127,7 @@ async def _cause_of_end(daemon: Daemon[Any]) -> Exception | None:
     return None
 
 
-def checked_key(key: bytes) -> bytes:
+def checked_key(key: object) -> bytes:
     if not isinstance(key, bytes) or len(key) != KEY_BYTES:
         raise ConfigError(f"a key is {KEY_BYTES} bytes; load_key() reads one from its file")
     return key

@@ -1,11 +1,14 @@
 """`rrnc_net.Relay`."""
 
+from collections.abc import Mapping
+
 from rrnc_net import attacks
 from rrnc_net.api.node import Node
 from rrnc_net.attacks import Attack
 from rrnc_net.daemon.relay import RelayDaemon
 from rrnc_net.errors import TransferError
 from rrnc_net.network.model import Network, Role
+from rrnc_net.protocol.crypto.identity import Identity
 
 
 class Relay(Node[RelayDaemon]):
@@ -19,9 +22,13 @@ class Relay(Node[RelayDaemon]):
         attack: str | Attack | type[Attack] | None = None,
         bind: str | None = None,
         metrics: str | None = None,
+        identity: Identity | None = None,
+        via: Mapping[str, str] | None = None,
+        bwlimit: str | None = None,
     ) -> None:
-        super().__init__(network, bind, metrics)
+        super().__init__(network, bind, metrics, identity, via, bwlimit)
         self._name = network.node(name, Role.RELAY).name
+        self._host.check_identity(network, self._name)
         self._attack = None if attack is None else attacks.find(attack)
 
     async def serve_forever(self) -> None:
@@ -33,4 +40,4 @@ class Relay(Node[RelayDaemon]):
                 raise
 
     def _make(self) -> RelayDaemon:
-        return RelayDaemon(self._network, self._name, bind=self._bind, attack=self._attack)
+        return RelayDaemon(self._network, self._name, host=self._host, attack=self._attack)

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,8 +11,9 @@ from typing import Self
 from rrnc_net.api.node import Node, checked_key, checked_timeout
 from rrnc_net.daemon import files
 from rrnc_net.daemon.sink import News, Outcome, Receiving, SinkDaemon
-from rrnc_net.errors import TransferError, UndeliveredError
+from rrnc_net.errors import ConfigError, TransferError, UndeliveredError
 from rrnc_net.network.model import Network, Role
+from rrnc_net.protocol.crypto.identity import Identity
 
 _FAREWELL_SECONDS = 3.0
 
@@ -37,17 +39,24 @@ class Sink(Node[SinkDaemon]):
         self,
         network: Network,
         name: str,
-        key: bytes,
-        folder: str | os.PathLike[str],
+        key: bytes | None = None,
+        folder: str | os.PathLike[str] | None = None,
         *,
         overwrite: bool = False,
         timeout: float = 30.0,
         bind: str | None = None,
         metrics: str | None = None,
+        identity: Identity | None = None,
+        via: Mapping[str, str] | None = None,
+        bwlimit: str | None = None,
     ) -> None:
-        super().__init__(network, bind, metrics)
+        super().__init__(network, bind, metrics, identity, via, bwlimit)
         self._name = network.node(name, Role.SINK).name
-        self._key, self._timeout = checked_key(key), checked_timeout(timeout)
+        self._host.check_identity(network, self._name)
+        self._key = b"" if key is None and identity else checked_key(key)
+        self._timeout = checked_timeout(timeout)
+        if folder is None:
+            raise ConfigError('a sink needs a folder to receive into, as in folder="inbox"')
         self._folder, self._overwrite = folder, overwrite
         self._in_transfer = False  # as far as the iteration has come
 
@@ -91,5 +100,5 @@ class Sink(Node[SinkDaemon]):
     def _make(self) -> SinkDaemon:
         store = files.FolderStore(self._folder, self._overwrite)
         return SinkDaemon(
-            self._network, self._name, self._key, store, timeout=self._timeout, bind=self._bind
+            self._network, self._name, self._key, store, timeout=self._timeout, host=self._host
         )

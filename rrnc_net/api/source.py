@@ -10,6 +10,7 @@ from rrnc_net.daemon.files import BytesPayload, PathPayload, Payload, Skipped, S
 from rrnc_net.daemon.source import Sending, SourceDaemon
 from rrnc_net.errors import UndeliveredError
 from rrnc_net.network.model import Network, Role
+from rrnc_net.protocol.crypto.identity import Identity
 from rrnc_net.protocol.source import Content
 
 Buffer = bytes | bytearray | memoryview
@@ -37,13 +38,18 @@ class Source(Node[SourceDaemon]):
     def __init__(
         self,
         network: Network,
-        key: bytes | Mapping[str, bytes],
+        key: bytes | Mapping[str, bytes] | None = None,
         *,
         timeout: float = 30.0,
         bind: str | None = None,
         metrics: str | None = None,
+        identity: Identity | None = None,
+        via: Mapping[str, str] | None = None,
+        bwlimit: str | None = None,
     ) -> None:
-        super().__init__(network, bind, metrics)
+        super().__init__(network, bind, metrics, identity, via, bwlimit)
+        self._host.check_identity(network, network.source)
+        key = {} if key is None and identity else key
         keys = key if isinstance(key, Mapping) else dict.fromkeys(network.sinks, key)
         self._keys = {
             network.node(sink, Role.SINK).name: checked_key(one) for sink, one in keys.items()
@@ -82,7 +88,7 @@ class Source(Node[SourceDaemon]):
         return _receipt(sending, payload.files, payload.file_bytes, payload.skipped)
 
     def _make(self) -> SourceDaemon:
-        return SourceDaemon(self._network, self._keys, timeout=self._timeout, bind=self._bind)
+        return SourceDaemon(self._network, self._keys, timeout=self._timeout, host=self._host)
 
 
 def _receipt(sending: Sending, files: int, size: int, skipped: Sequence[Skipped]) -> Receipt:

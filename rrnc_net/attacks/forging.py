@@ -88,13 +88,13 @@ class Replayer(Forger):
         self._recorded_bytes[receiver] += run.size
         index = int(self._random.integers(len(recording)))
         verbatim = recording[index]
-        old = wire.parse(verbatim)
+        old = wire.parse(verbatim, self._version)
         assert isinstance(old, wire.Packets)
-        self._send(receiver, verbatim)
+        self._send(receiver, verbatim.copy())
         self._send(receiver, self._forge(receiver, old.group, old.total, old.rows))
         if old.group != honest.group and old.group.width == honest.group.width:
             count = min(len(old.rows), -(-len(run) // 2))  # old packets under the new header
-            run[:count, wire.HEADER_BYTES :] = old.rows[:count]
+            run[:count, -old.group.width :] = old.rows[:count]
             self.attack.counts["altered"] += count
         while (
             self._recorded_bytes[receiver] > limits.ATTACK_BYTES // share
@@ -117,13 +117,13 @@ class AckForger(Forger):
         else:
             self._invent(receiver, run, honest)
             self.attack.counts["dropped"] += len(run)
-            return withheld(honest.sequences)
+            return withheld(honest)
         return [run]
 
     def _invent(self, receiver: str, run: Matrix, honest: wire.Packets) -> None:
         row = self._done_row()[None]
         size, name = limits.SHORT_STAGE_PACKETS, b"\1" + self._random.bytes(wire.NAME_BYTES - 1)
-        group = Group(Kind.SHORT_UP, honest.group.sink or 0, size, 0, name, row.size)
+        group = Group(Kind.SHORT_UP, honest.group.sink or 0, size, 0, name, row.size, self._version)
         for upstream in self.links.plan.upstreams:
             self._send(upstream, self._forge(upstream, group, 1, row))
             self._send(upstream, row[:, 1 : -short.SUFFIX_BYTES])  # as on the side socket
@@ -138,14 +138,14 @@ class AckForger(Forger):
         scaled = row[None].copy()
         row_reduce(scaled, 1)
         with suppress(PeerError):
-            self._token = parse_envelope(scaled[0, 1 : -short.SUFFIX_BYTES].tobytes()).token
+            self._token = parse_envelope(scaled[0, 1 : -short.SUFFIX_BYTES].tobytes()).attempt
 
 
 class Garbler(Forger):
     def _invent(self, receiver: str, run: Matrix, honest: wire.Packets) -> None:
         random, genuine = self._random, run[0].tobytes()
         header = bytearray(genuine)
-        header[random.integers(wire.HEADER_BYTES)] ^= int(random.integers(1, 256))
+        header[random.integers(len(genuine) - honest.group.width)] ^= int(random.integers(1, 256))
         length = int(random.integers(1, len(genuine)))
         datagrams = [
             bytes(header),
@@ -174,12 +174,12 @@ class Liar(Rogue):
         ]
         self.attack.counts["altered"] += 1
         lie = lies[int((now - self._began_at) / _LIE_SECONDS) % len(lies)]
-        return wire.as_batch(wire.encode_report(lie))
+        return wire.as_batch(wire.encode_report(lie, self._version))
 
     def _tamper(self, now: float, receiver: str, run: Matrix, honest: wire.Packets) -> list[Matrix]:
         kept = -(-len(run) // 2)
         self.attack.counts["dropped"] += len(run) - kept
-        return [run[:kept], *withheld(honest.sequences[kept:])]
+        return [run[:kept], *withheld(honest, kept)]
 
 
 class Invent(Takeover):

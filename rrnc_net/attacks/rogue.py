@@ -37,9 +37,10 @@ def batched(datagrams: Iterable[bytes]) -> list[Matrix]:
     ]
 
 
-def withheld(sequences: Iterable[int]) -> list[Matrix]:
-    """Probes to send in place of these packets, or the link would repair them as a loss."""
-    return batched(map(wire.encode_probe, sequences))
+def withheld(packets: wire.Packets, kept: int = 0) -> list[Matrix]:
+    """Probes in place of all but the first `kept`, or the link would repair them as a loss."""
+    version = packets.group.version
+    return batched(wire.encode_probe(sequence, version) for sequence in packets.sequences[kept:])
 
 
 class Tamperer(Protocol):
@@ -56,7 +57,7 @@ class Rogue:
 
     def __init__(self, relay: NodeMachine, attack: Tamperer) -> None:
         self.links, self.stats, self.attack = relay.links, relay.stats, attack
-        self._relay = relay
+        self._relay, self._version = relay, relay.links.network.version
         self._random = np.random.Generator(np.random.SFC64(list(self.links.name.encode())))
         self._began_at = NEVER
         self._held: list[tuple[float, int, str, wire.Packets]] = []
@@ -70,8 +71,8 @@ class Rogue:
         honest = self._relay.poll(now)
         batches: Batches = []
         for receiver, batch in honest.batches:
-            for run in wire.split(batch):
-                parsed = wire.parse(run)
+            for run in wire.split(batch, self._version):
+                parsed = wire.parse(run, self._version)
                 if isinstance(parsed, wire.Packets):
                     sent = self._tamper(now, receiver, run, parsed)
                 elif isinstance(parsed, wire.Report):
@@ -92,7 +93,7 @@ class Rogue:
 
     def _forge(self, receiver: str, group: Group, total: int, rows: Matrix) -> Matrix:
         batch = self.links.senders[receiver].stamp(group, total, len(rows))
-        batch[:, wire.HEADER_BYTES :] = rows
+        batch[:, -group.width :] = rows
         return batch
 
     def _tamper(self, now: float, receiver: str, run: Matrix, honest: wire.Packets) -> list[Matrix]:
@@ -107,11 +108,11 @@ class Rogue:
         if packets.delay > 0:
             self._hold(now + packets.delay, receiver, honest._replace(total=total, rows=rows))
             rows, kept = rows[:0], 0
-        run[:kept, wire.HEADER_BYTES :] = rows[:kept]
+        run[:kept, -honest.group.width :] = rows[:kept]
         sent = [run[:kept]] if kept else []
         if len(rows) > kept:
             sent.append(self._forge(receiver, honest.group, total, rows[kept:]))
-        return sent + withheld(honest.sequences[kept:])
+        return sent + withheld(honest, kept)
 
     def _show(self, now: float, receiver: str, honest: wire.Packets) -> Packets:
         self._began_at = min(self._began_at, now)

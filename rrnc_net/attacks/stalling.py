@@ -20,7 +20,7 @@ class Trickler(Rogue):
 
     def __init__(self, relay: NodeMachine, attack: Tamperer) -> None:
         super().__init__(relay, attack)
-        self._waiting: deque[tuple[str, wire.Packets]] = deque(maxlen=limits.ATTACK_GROUPS)
+        self._waiting: deque[tuple[str, wire.Packets]] = deque()
         self._drips_at = 0.0
 
     def _tamper(self, now: float, receiver: str, run: Matrix, honest: wire.Packets) -> list[Matrix]:
@@ -29,9 +29,9 @@ class Trickler(Rogue):
         self.attack.counts["delayed"] += len(run)
         self._waiting.append((receiver, honest))
         self._held_bytes += honest.rows.size
-        while self._held_bytes > limits.ATTACK_BYTES:
+        while self._held_bytes > limits.ATTACK_BYTES or len(self._waiting) > limits.ATTACK_GROUPS:
             self._held_bytes -= self._waiting.popleft()[1].rows.size
-        return withheld(honest.sequences)
+        return withheld(honest)
 
     def _add(self, now: float, batches: Batches) -> float:
         if now >= self._drips_at:
@@ -57,7 +57,7 @@ class Flapper(Rogue):
         if int(now / _FLAP_SECONDS) % 2:
             return datagram
         self.attack.counts["altered"] += 1
-        return wire.as_batch(wire.encode_report(report._replace(window=0)))
+        return wire.as_batch(wire.encode_report(report._replace(window=0), self._version))
 
 
 class Crowder(Rogue):
@@ -75,7 +75,7 @@ class Crowder(Rogue):
         if honest.group.kind != Kind.LONG:
             return [run]
         self.attack.counts["dropped"] += len(run)
-        aims, sent = self._aims_at(receiver), withheld(honest.sequences)
+        aims, sent = self._aims_at(receiver), withheld(honest)
         for _ in range(len(run)):
             size, phase = aims[self._random.integers(len(aims))]
             name = self._random.bytes(wire.NAME_BYTES)

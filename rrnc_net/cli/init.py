@@ -1,14 +1,16 @@
 """`rrnc init`: a network file from a few host names."""
 
 import re
-import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from itertools import chain, count
 from pathlib import Path
 
 import click
 
+from rrnc_net.cli.key_folder import KeyFolder
+from rrnc_net.cli.next_steps import next_steps
 from rrnc_net.errors import ConfigError
 from rrnc_net.limits import NODE_NAME_CHARS
 from rrnc_net.network.checks import check_name, check_network
@@ -17,15 +19,15 @@ from rrnc_net.network.rates import parse_rate
 from rrnc_net.network.render import render_network
 from rrnc_net.network.shapes import FIRST_PORT, from_links, mesh_links
 from rrnc_net.network.textfiles import plain, write_new
-from rrnc_net.network.wording import printable
+from rrnc_net.network.wording import listed, quoted
 
 _EXAMPLES = """\b
 Examples:
-  rrnc init net.toml --source alice.lan --relay r1.lan --sink bob.lan
-  rrnc init net.toml --source alice.lan --relay r1.lan,r2.lan --relay r3.lan \\
+  rrnc init net.toml --keys keys --source alice.lan --relay r1.lan --sink bob.lan
+  rrnc init net.toml --keys keys --source alice.lan --relay r1.lan,r2.lan --relay r3.lan \\
       --sink bob.lan --rate 100mbit
-  rrnc init net.toml --source 192.0.2.1 --relay hub=192.0.2.2:9000 \\
-      --sink 192.0.2.3,192.0.2.4 --model shared-secret
+  rrnc init net.toml --keys keys --source alice --relay hub=192.0.2.2:9000 \\
+      --sink bob,eve --nat alice,bob,eve
 """
 
 
@@ -47,18 +49,32 @@ class _Host:
 @click.option(
     "--model",
     type=click.Choice([model.value for model in Model], case_sensitive=False),
-    default=Model.SECRET_CHANNEL.value,
-    show_default=True,
-    help="Choose shared-secret if the source cannot reach the sinks directly.",
+    help="Choose shared-secret if source and sinks cannot reach each other directly.  "
+    "[default: secret-channel, unless the source and a sink are behind NAT]",
 )
 @click.option("--rate", metavar="RATE", help="The rate of every link, such as 100mbit.")
+@click.option(
+    "--keys",
+    type=click.Path(path_type=Path, readable=False),
+    metavar="DIR",
+    help="Write version 2, and each node's identity to DIR/NAME.id. One that is there already is "
+    "used, as is a public key in DIR/NAME.pub.  [default: version 1]",
+)
+@click.option(
+    "--nat",
+    metavar="NODE,...",
+    multiple=True,
+    help="The nodes that nobody can dial, as behind NAT. They get no address. Needs --keys.",
+)
 def command(
     file: Path,
     source: tuple[str, ...],
     relay: tuple[str, ...],
     sink: tuple[str, ...],
-    model: str,
+    model: str | None,
     rate: str | None,
+    keys: Path | None,
+    nat: tuple[str, ...],
 ) -> None:
     """Write a commented network file to FILE (-: standard output), which must not exist yet.
 
@@ -69,13 +85,24 @@ def command(
     if len(layers[0]) > 1:
         raise ConfigError("a network has one source; give --source one host")
     link_rate = None if rate is None else parse_rate(plain(rate))
-    network = _network(_named(layers), Model(model), link_rate)
+    if nat and keys is None:
+        raise ConfigError("--nat needs a network file of version 2; add --keys DIR")
+    layers = _named(layers)
+    hidden = _behind_nat(layers, nat)
+    if model is None:
+        apart = layers[0][0].name in hidden and any(host.name in hidden for host in layers[-1])
+        model = Model.SHARED_SECRET if apart else Model.SECRET_CHANNEL
+    network = _network(layers, Model(model), link_rate, hidden)
+    folder = None if keys is None else KeyFolder(keys, network.nodes)
+    if folder:
+        network = network.with_public_keys(folder.public_keys)
     check_network(network)
-    if str(file) == "-":
-        click.echo(render_network(network), nl=False)
-        return
-    write_new(file, render_network(network))
-    click.echo("\n".join(_next_steps(network, file)))
+    with folder.saved() if folder else nullcontext():
+        if str(file) == "-":
+            click.echo(render_network(network), nl=False)
+            return
+        write_new(file, render_network(network))
+    click.echo("\n".join(next_steps(network, file, folder)))
 
 
 def _hosts(text: str) -> list[_Host]:
@@ -124,20 +151,38 @@ def _free_name(stem: str, taken: set[str], *, numbered: bool) -> str:
     return next(f"{stem}{number}" for number in count(1) if f"{stem}{number}" not in taken)
 
 
-def _network(layers: Sequence[Sequence[_Host]], model: Model, rate: int | None) -> Network:
+def _behind_nat(layers: Sequence[Sequence[_Host]], arguments: Sequence[str]) -> set[str]:
+    """Each is given by its name, or by its host as that was written."""
+    hosts, hidden = [host for layer in layers for host in layer], set()
+    for word in filter(None, map(str.strip, plain(",".join(arguments)).split(","))):
+        named = {host.name for host in hosts if host.name == word}
+        named = named or {host.name for host in hosts if host.address.host == word.lower()}
+        if not named:
+            names = [host.name for host in hosts]
+            raise ConfigError(f"--nat: no node is named {quoted(word)} (nodes: {listed(names)})")
+        hidden |= named
+    return hidden
+
+
+def _network(
+    layers: Sequence[Sequence[_Host]], model: Model, rate: int | None, hidden: set[str]
+) -> Network:
     names = [[host.name for host in layer] for layer in layers]
     network = from_links(mesh_links(names, rate), model=model)
-    hosts = [host for layer in layers for host in layer]
+    hosts = [host for layer in layers for host in layer if host.name not in hidden]
     taken = {host.address for host in hosts}
     addresses = {
         host.name: host.address if host.address.port else _free_port(host.address.host, taken)
         for host in hosts
     }
-    with_side = network.sinks if model is Model.SECRET_CHANNEL else ()
+    with_side = [*network.sinks, *[network.source] * bool(hidden.intersection(network.sinks))]
     sides = {
-        name: _free_port(addresses[name].host, taken, addresses[name].port) for name in with_side
+        name: _free_port(addresses[name].host, taken, addresses[name].port)
+        for name in with_side
+        if name in addresses and model is Model.SECRET_CHANNEL
     }
-    return network.with_addresses(addresses, sides)
+    nowhere: dict[str, Address | None] = dict.fromkeys(network.nodes)
+    return network.with_addresses(nowhere | addresses, nowhere | sides)
 
 
 def _free_port(host: str, taken: set[Address], first: int = FIRST_PORT) -> Address:
@@ -147,27 +192,3 @@ def _free_port(host: str, taken: set[Address], first: int = FIRST_PORT) -> Addre
     address = Address(host, next(port for port in ports if port not in used))
     taken.add(address)
     return address
-
-
-def _next_steps(network: Network, file: Path) -> Iterator[str]:
-    path = shlex.quote(printable(f"./{file}" if str(file).startswith("-") else file))
-    keys = {name: f"{name}.key" for name in network.sinks}
-    yield f"Wrote {path}. Check it, and make a key for each sink:"
-    yield f"  rrnc plan {path}"
-    yield from (f"  rrnc keygen {key}" for key in keys.values())
-    yield "Copy the network file to every host, and each key to the source and its sink only."
-    for name in network.relays:
-        yield _heading(network, name)
-        yield f"  rrnc relay {path} --node {name}"
-    for name, key in keys.items():
-        yield _heading(network, name)
-        yield f"  rrnc sink {path} --node {name} --key {key} --out inbox"
-    pairs = [f"{name}={key}" for name, key in keys.items()] if len(keys) > 1 else keys.values()
-    yield _heading(network, network.source)
-    yield f"  rrnc source {path} --node {network.source} --key {' --key '.join(pairs)} FILE..."
-
-
-def _heading(network: Network, name: str) -> str:
-    node = network.nodes[name]
-    ports = " and ".join(str(address.port) for address in (node.address, node.side) if address)
-    return f"\nOn {node.address.host} (open UDP {ports}):"

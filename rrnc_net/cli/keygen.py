@@ -19,7 +19,8 @@ Example:
 def command(file: Path) -> None:
     """Write a new key to FILE, readable only by you. An existing file is never replaced.
 
-    The source and the sink need the same key. Relays need none.
+    The source and the sink need the same key. Relays need none. With a network file of version 2
+    it is optional, and adds to the identities.
     """
     if str(file) == "-":
         raise click.UsageError("a key is never printed; name a file for it")

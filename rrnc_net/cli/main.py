@@ -14,7 +14,8 @@ from rrnc_net.errors import ConfigError, RrncError
 _COMMANDS = {
     "demo": "Run a whole network, with a malicious relay, on this machine.",
     "init": "Write a commented network file from a few host names.",
-    "keygen": "Write a new key for a source and its sink.",
+    "identity": "Make a node's identity, and print its public key.",
+    "keygen": "Write a key that a source shares with its sink.",
     "plan": "Check a network file; show its cuts, quotas and weak points.",
     "rehearse": "Run a network file in virtual time; show what it would carry.",
     "relay": "Run a relay.",
@@ -27,9 +28,10 @@ _COMMANDS = {
 _EXAMPLES = """\b
 Examples:
   rrnc demo
-  rrnc relay  net.toml --node r1
-  rrnc sink   net.toml --node bob   --key bob.key --out inbox
-  rrnc source net.toml --node alice --key bob.key photos/
+  rrnc init   net.toml --keys keys --source alice.lan --relay r1.lan --sink bob.lan
+  rrnc relay  net.toml --identity keys/r1.id
+  rrnc sink   net.toml --identity keys/bob.id --out inbox
+  rrnc source net.toml --identity keys/alice.id photos/
 
 \b
 Shell completion (for zsh or fish, name that shell instead):

@@ -9,10 +9,12 @@ from math import isfinite
 import click
 
 from rrnc_net.cli import completion, logs
+from rrnc_net.daemon.host import HostSettings, owner_of, parse_bwlimit
+from rrnc_net.daemon.keyfile import load_identity
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.file import load_network
 from rrnc_net.network.model import Address, Network, Role
-from rrnc_net.network.wording import listed
+from rrnc_net.network.wording import listed, quoted
 
 Command = Callable[..., None]
 
@@ -31,6 +33,13 @@ def _bind_address(text: str) -> Address:
     return _address(text if ":" in text.rpartition("]")[2] else f"{text}:0")
 
 
+def _bwlimit(text: str) -> int:
+    try:
+        return parse_bwlimit(text)
+    except ConfigError as error:
+        raise click.BadParameter(str(error)) from None
+
+
 def seconds(text: str) -> float:
     try:
         value = float(text)
@@ -45,7 +54,7 @@ def seconds(text: str) -> float:
 class Settings:
     network: Network
     node: str
-    bind: Address | None
+    host: HostSettings
     metrics: Address | None
     draws: bool  # whether a person is watching, and so gets a progress bar
 
@@ -55,7 +64,10 @@ class Settings:
         role: Role,
         net: str,
         node: str | None,
+        identity: str | None,
         bind: Address | None,
+        via: tuple[str, ...],
+        bwlimit: int | None,
         metrics: Address | None,
         log_format: str,
         log_level: str,
@@ -67,8 +79,25 @@ class Settings:
         if stream is not None and os.isatty(stream):  # a bar would draw over the text
             draws = False
         network = load_network(net)
+        own = None if identity is None else load_identity(identity)
+        if network.version > 1 and own is None:
+            raise ConfigError("the network file is of version 2; add --identity FILE")
+        if node is None and own and network.version > 1:
+            node = owner_of(network, own)
         name = _only_node(network, role) if node is None else network.node(node, role).name
-        return cls(network, name, bind, metrics, draws)
+        return cls(network, name, HostSettings(bind, own, _uplinks(via), bwlimit), metrics, draws)
+
+
+def _uplinks(arguments: tuple[str, ...]) -> dict[str, str]:
+    via: dict[str, str] = {}
+    for argument in arguments:
+        neighbour, _, uplink = (part.strip() for part in argument.partition("="))
+        if not (neighbour and uplink):
+            raise ConfigError(f"--via {quoted(argument)}: write NEIGHBOUR=INTERFACE, as in r1=eth0")
+        if neighbour in via:
+            raise ConfigError(f"--via names {quoted(neighbour)} twice; a link has one uplink")
+        via[neighbour] = uplink
+    return via
 
 
 def _only_node(network: Network, role: Role) -> str:
@@ -105,7 +134,13 @@ node_options = _combine(
         "--node",
         metavar="NAME",
         shell_complete=completion.nodes(),
-        help="This node's name in NET. Needed only if several have its role.",
+        help="This node's name in NET, if neither its identity nor its role tells.",
+    ),
+    click.option(
+        "--identity",
+        type=click.Path(readable=False),
+        metavar="FILE",
+        help="This node's private identity, for a network file of version 2.",
     ),
 )
 
@@ -127,6 +162,18 @@ daemon_options = _combine(
         type=_bind_address,
         metavar="HOST[:PORT]",
         help="Listen here and not on the node's address, as behind NAT or in a container.",
+    ),
+    click.option(
+        "--via",
+        multiple=True,
+        metavar="NEIGHBOUR=INTERFACE",
+        help="Tie the link with a neighbour to an interface or a local address. Repeatable.",
+    ),
+    click.option(
+        "--bwlimit",
+        type=_bwlimit,
+        metavar="RATE",
+        help="The most that this host sends on all its links, or a sink receives, such as 20mbit.",
     ),
     click.option(
         "--metrics",

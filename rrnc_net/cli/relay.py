@@ -11,9 +11,9 @@ from rrnc_net.network.model import Role
 
 _EXAMPLES = """\b
 Examples:
-  rrnc relay net.toml
-  rrnc relay net.toml --node r1 --metrics 127.0.0.1:9464
-  rrnc relay net.toml --node r2 --attack pollute
+  rrnc relay net.toml --identity r1.id
+  rrnc relay net.toml --identity r1.id --metrics 127.0.0.1:9464 --bwlimit 50mbit
+  rrnc relay net.toml --identity r2.id --attack pollute
 """
 
 
@@ -28,7 +28,7 @@ Examples:
 )
 @daemon_options
 def command(attack: str | None, **common: Any) -> None:
-    """Run a relay of the network file NET. It needs no key, and stores nothing."""
+    """Run a relay of the network file NET. It can read nothing, and stores nothing."""
     settings = Settings.load(Role.RELAY, **common)
     malice = None
     if attack is not None:
@@ -36,7 +36,7 @@ def command(attack: str | None, **common: Any) -> None:
 
         malice = attacks.find(attack)
         running.log.warning("this relay is malicious", attack=attack)
-    daemon = RelayDaemon(settings.network, settings.node, bind=settings.bind, attack=malice)
+    daemon = RelayDaemon(settings.network, settings.node, host=settings.host, attack=malice)
     running.run(_relay(daemon, settings), stopping_is_success=True)
 
 

@@ -67,7 +67,7 @@ async def serving(daemon: Daemon[Any], settings: Settings) -> AsyncIterator[None
         log.info(
             f"{node.role} is up",
             node=node.name,
-            address=str(node.address),
+            address=str(node.address or "none; it dials out"),
             model=str(settings.network.model),
             kernel=field.KERNEL,
         )

@@ -15,8 +15,9 @@ from rrnc_net.network.model import Role
 
 _EXAMPLES = """\b
 Examples:
-  rrnc sink net.toml --key bob.key --out inbox
-  rrnc sink net.toml --node bob --key bob.key --out - --once | tar x
+  rrnc sink net.toml --identity bob.id --out inbox
+  rrnc sink net.toml --identity bob.id --out - --once | tar x
+  rrnc sink version1.toml --node bob --key bob.key --out inbox
 """
 
 
@@ -24,10 +25,9 @@ Examples:
 @node_options
 @click.option(
     "--key",
-    required=True,
     type=click.Path(readable=False),
     metavar="FILE",
-    help="The key shared with the source.",
+    help="The key shared with the source. Optional in version 2.",
 )
 @click.option(
     "--out",
@@ -46,7 +46,7 @@ Examples:
 @transfer_options
 @daemon_options
 def command(
-    key: str,
+    key: str | None,
     out: str,
     once: bool,
     overwrite: bool,
@@ -64,13 +64,15 @@ def command(
     if as_json and out == "-":
         raise click.UsageError("--json and --out - cannot both have standard output")
     settings = Settings.load(Role.SINK, **common, stream=1 if out == "-" else None)
+    if key is None and settings.network.version == 1 and not settings.host.identity:
+        raise click.UsageError("the network file is of version 1; add --key FILE")
     daemon = SinkDaemon(
         settings.network,
         settings.node,
-        load_key(key),
+        b"" if key is None else load_key(key),
         StreamStore(1) if out == "-" else FolderStore(out, overwrite),
         timeout=timeout,
-        bind=settings.bind,
+        host=settings.host,
         compare_plain=compare_plain,
     )
     given = click.get_current_context().get_parameter_source("timeout") != ParameterSource.DEFAULT

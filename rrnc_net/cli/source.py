@@ -24,10 +24,11 @@ _REMINDER_SECONDS = 3.0
 
 _EXAMPLES = """\b
 Examples:
-  rrnc source net.toml --key bob.key report.pdf photos/
-  tar c data | rrnc source net.toml --key bob.key -
-  rrnc source net.toml --key bob=bob.key --key eve=eve.key big.iso
-  rrnc source net.toml --key bob.key --watch outbox
+  rrnc source net.toml --identity alice.id report.pdf photos/
+  tar c data | rrnc source net.toml --identity alice.id -
+  rrnc source net.toml --identity alice.id --watch outbox
+  rrnc source net.toml --identity alice.id --via r1=wwan0 --via r2=wwan1 big.iso
+  rrnc source version1.toml --key bob=bob.key --key eve=eve.key big.iso
 """
 
 
@@ -37,11 +38,11 @@ Examples:
 @click.option(
     "--key",
     "keys",
-    required=True,
     multiple=True,
     type=click.Path(readable=False),
     metavar="[SINK=]FILE",
-    help="The key shared with a sink; repeat it for each. A plain FILE serves the sinks not named.",
+    help="The key shared with a sink; repeat it for each. A plain FILE serves the sinks not named. "
+    "Optional in version 2.",
 )
 @click.option(
     "--watch",
@@ -86,7 +87,8 @@ def command(
         raise click.UsageError("--name is for standard input (-); files keep their own names")
     settings = Settings.load(Role.SOURCE, **common, stream=0 if is_stream else None)
     network = settings.network
-    daemon = SourceDaemon(network, _load_keys(network, keys), timeout=timeout, bind=settings.bind)
+    settings.host.check_identity(network, settings.node)
+    daemon = SourceDaemon(network, _load_keys(network, keys), timeout=timeout, host=settings.host)
     if watch is not None:
         with closing(Watcher(watch, watch_state)) as watcher:
             running.run(_watch(daemon, watcher, settings, as_json), stopping_is_success=True)
@@ -104,10 +106,11 @@ def _load_keys(network: Network, arguments: Iterable[str]) -> dict[str, bytes]:
             raise ConfigError(f"--key is given twice {detail}")
         files[owner] = file if owner else argument
     keys = {owner: load_key(file) for owner, file in files.items()}
+    chosen = {sink: key for sink in network.sinks if (key := keys.get(sink) or keys.get(None))}
     for sink in network.sinks:
-        if sink not in keys and None not in keys:
+        if sink not in chosen and network.version == 1:
             raise ConfigError(f"no key is given for the sink {sink}; add --key {sink}=FILE")
-    return {sink: keys.get(sink) or keys[None] for sink in network.sinks}
+    return chosen
 
 
 async def _send_once(

@@ -71,13 +71,14 @@ class _View:
         node, role, model, version, kernel = (
             self._node.get(label, "?") for label in ("node", "role", "model", "version", "kernel")
         )
-        uptime = timedelta(seconds=int(min(self._now.total("uptime_seconds"), _LONGEST_UPTIME)))
+        uptime = _duration(self._now.total("uptime_seconds"))
         return f"{node}: {role}, up {uptime} ({model}, rrnc {version}, kernel {kernel})"
 
     def tables(self) -> Iterator[Table]:
         if self._node.get("role") != "relay":
             yield self._transfers()
         yield self._links()
+        yield self._places()
         yield self._drops()
 
     def _transfers(self) -> Table:
@@ -110,6 +111,22 @@ class _View:
             )
         return table
 
+    def _places(self) -> Table:
+        table = _table("neighbour", "address", "last handshake", "round trip")
+        ages = {
+            at.get("neighbour"): age for at, age in self._now.samples("link_handshake_age_seconds")
+        }
+        for labels, _ in self._now.samples("link_info")[: 2 * limits.NEIGHBOURS]:
+            name = labels.get("neighbour", "?")
+            round_trip = self._now.total("link_round_trip_seconds", neighbour=name)
+            table.add_row(
+                name,
+                labels.get("address") or "-",
+                f"{_duration(ages[name])} ago" if name in ages else "-",
+                f"{1000 * round_trip:,.1f} ms" if round_trip else "-",
+            )
+        return table
+
     def _drops(self) -> Table:
         table = _table("dropped", "link", "datagrams")
         drops = [*self._now.samples("drops_total"), *self._now.samples("link_drops_total")]
@@ -130,6 +147,10 @@ class _View:
             for kind in (part, whole)
         )
         return f"{some / every:.1%}" if every >= 1 else "-"
+
+
+def _duration(seconds: float) -> timedelta:
+    return timedelta(seconds=int(min(seconds, _LONGEST_UPTIME)))
 
 
 def _table(first: str, *others: str) -> Table:

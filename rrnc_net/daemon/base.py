@@ -6,9 +6,10 @@ from typing import Generic, Self, TypeVar
 
 from rrnc_net.daemon.clock import Clock
 from rrnc_net.daemon.driver import Driver
+from rrnc_net.daemon.host import HostSettings
 from rrnc_net.daemon.symptoms import Symptoms
 from rrnc_net.errors import TransferError
-from rrnc_net.network.model import Address, Network, Node
+from rrnc_net.network.model import Network, Node
 from rrnc_net.protocol import diagnosis
 from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.link.links import Links
@@ -23,8 +24,10 @@ class Daemon(ABC, Generic[M]):
     machine: M
     _entropy = staticmethod(os.urandom)
 
-    def __init__(self, network: Network, node: Node, bind: Address | None) -> None:
-        self.network, self.node, self._bind = network, node, bind
+    def __init__(self, network: Network, node: Node, host: HostSettings | None) -> None:
+        self.network, self.node, self._host = network, node, host or HostSettings()
+        self._host.check_identity(network, node.name)
+        self._host.uplinks(network, node.name)
 
     @property
     def clock(self) -> Clock:
@@ -37,10 +40,12 @@ class Daemon(ABC, Generic[M]):
 
     async def __aenter__(self) -> Self:
         self._driver = Driver(self.network, self.node.name, self._handle_events)
-        await self._driver.open(self._build_node, self._bind)
+        await self._driver.open(self._build_node, self._host)
+        self._symptoms.start()
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        self._symptoms.close()
         self._driver.stop(TransferError(f"the {self.node.role} was closed"))
 
     async def serve_forever(self) -> None:
@@ -51,10 +56,10 @@ class Daemon(ABC, Generic[M]):
         """The machine's reason for a failure, unless the sockets know a better one."""
         return diagnosis.unless_address_lost(failure, self._driver.lost_addresses())
 
-    def _build_node(self, window_bytes: int) -> Machine:
-        links = Links(self.network, self.node.name, self._entropy, window_bytes)
+    def _build_node(self, window_bytes: int) -> tuple[Links, Machine]:
+        links = Links(self.network, self.node.name, self._entropy, window_bytes, self._host.bwlimit)
         self._symptoms, self.machine = Symptoms(links), self._build(links)
-        return self._wrap(NodeMachine(links, self.machine))
+        return links, self._wrap(NodeMachine(links, self.machine))
 
     def _wrap(self, node: NodeMachine) -> Machine:
         return node

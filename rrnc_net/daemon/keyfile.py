@@ -1,8 +1,6 @@
-"""Key files: one line, `rrnc-key-1:<key>:<checksum>`. No message here shows any of a key."""
+"""The files of keys and identities."""
 
-import hashlib
 import os
-import re
 import secrets
 import stat
 from pathlib import Path
@@ -10,67 +8,61 @@ from pathlib import Path
 from rrnc_net.daemon import log
 from rrnc_net.errors import ConfigError
 from rrnc_net.limits import KEY_FILE_BYTES
-from rrnc_net.network.textfiles import plain, read_text, write_new
+from rrnc_net.network.keytext import IDENTITY, KEY, KeyText, holds_a_key
+from rrnc_net.network.textfiles import read_text, write_new
 from rrnc_net.network.wording import printable
+from rrnc_net.protocol.crypto.identity import Identity
 
-KEY_BYTES = 32
-
-_PREFIX = "rrnc-key-1:"
-# A word processor's dashes come in any encoding. The checksum vouches for what follows them.
-_RETYPED_PREFIX = re.compile(r"rrnc[^a-z0-9/]{0,3}key[^a-z0-9/]{0,3}(?=[0-9]{1,4}:)")
-_ANY_VERSION = re.compile(r"rrnc-key-([0-9]{1,4}):")
-_LINE = re.compile(rf"{_PREFIX}([0-9a-f]{{{2 * KEY_BYTES}}}):([0-9a-f]{{8}})")
+KEY_BYTES = KEY.size
 
 
 def write_key(path: str | os.PathLike[str]) -> None:
     """Write a new key that only its owner can read. An existing file is never replaced."""
-    key = secrets.token_bytes(KEY_BYTES)
-    write_new(Path(path), f"{_PREFIX}{key.hex()}:{_checksum(key)}\n", 0o600)
+    write_secret(path, KEY, secrets.token_bytes(KEY.size))
+
+
+def write_secret(path: str | os.PathLike[str], kind: KeyText, secret: bytes) -> None:
+    write_new(_checked(path, kind), f"{kind.spell(secret)}\n", 0o600)
 
 
 def load_key(path: str | os.PathLike[str]) -> bytes:
-    path = Path(path)
-    if re.search(rf"{_PREFIX}[0-9a-f]", _as_written(str(path))):
-        raise ConfigError("give the name of the key's file, not the key itself")
-    text = plain(read_text(path, "key file", KEY_FILE_BYTES))
-    # Mail wraps lines, and shells and editors add spaces and quotes.
-    key = _parse(_as_written(re.sub(r"""#.*|[\s"']""", "", text)), printable(path))
-    _warn_if_exposed(path)
-    return key
+    return _load(path, KEY)
 
 
-def _as_written(text: str) -> str:
-    return _RETYPED_PREFIX.sub("rrnc-key-", text.lower())
+def load_identity(path: str | os.PathLike[str]) -> Identity:
+    return Identity(_load(path, IDENTITY))
 
 
-def _parse(line: str, name: str) -> bytes:
-    versions = _ANY_VERSION.findall(line)
-    if not versions:
-        problem = "is not an rrnc key" if line else "is empty"
-        raise ConfigError(f"{name} {problem}; `rrnc keygen FILE` writes a key")
-    if len(versions) > 1:
-        raise ConfigError(f"{name} holds {len(versions)} keys; give each its own file")
-    if versions != ["1"]:
-        raise ConfigError(f"{name} is a key of version {versions[0]}; upgrade rrnc-net to read it")
-    match = _LINE.fullmatch(line)
-    if match is None or _checksum(bytes.fromhex(match[1])) != match[2]:
-        problem = "its checksum is wrong" if match else "characters are missing, changed or added"
-        raise ConfigError(f"the key in {name} is damaged: {problem}; copy the file again")
-    return bytes.fromhex(match[1])
+def ensure_identity(path: Path) -> Identity:
+    """The identity in this file, which is made if it is missing."""
+    if not os.path.lexists(path):
+        write_secret(path, IDENTITY, secrets.token_bytes(IDENTITY.size))
+    return load_identity(path)
 
 
-def _checksum(key: bytes) -> str:
-    return hashlib.sha256(_PREFIX.encode() + key).hexdigest()[:8]
+def _checked(path: str | os.PathLike[str], kind: KeyText) -> Path:
+    if holds_a_key(os.fspath(path)):
+        raise ConfigError(f"give the name of the {kind.noun}'s file, not the key itself")
+    return Path(path)
 
 
-def _warn_if_exposed(path: Path) -> None:
+def _load(given: str | os.PathLike[str], kind: KeyText) -> bytes:
+    path = _checked(given, kind)
+    secret = kind.parse(read_text(path, f"{kind.noun} file", KEY_FILE_BYTES), printable(path))
+    _warn_if_exposed(path, kind)
+    return secret
+
+
+def _warn_if_exposed(path: Path, kind: KeyText) -> None:
     try:
         mode = path.stat().st_mode
     except OSError:
         return  # removed since it was read
-    if stat.S_ISREG(mode) and mode & (stat.S_IRGRP | stat.S_IROTH):
+    # systemd hands a credential to its service by an ACL, which shows as the group's bits.
+    is_credential = str(path.parent) == os.environ.get("CREDENTIALS_DIRECTORY")
+    if stat.S_ISREG(mode) and mode & (stat.S_IRGRP | stat.S_IROTH) and not is_credential:
         log.warning(
-            "other users can read the key file; run chmod 600 on it",
+            f"other users can read the {kind.noun} file; run chmod 600 on it",
             path=printable(path),
             mode=f"{stat.S_IMODE(mode):04o}",
         )

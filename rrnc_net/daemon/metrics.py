@@ -15,6 +15,7 @@ from rrnc_net import __version__, field
 from rrnc_net.daemon.base import Daemon
 from rrnc_net.daemon.http import Page, serve_pages
 from rrnc_net.network.model import Address
+from rrnc_net.protocol.stats import LinkStats
 
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 _SCRAPE_PAUSE = 0.05
@@ -40,6 +41,7 @@ _LINK_METRICS = (
     ("checked_packets_total", "checked_packets", "Packets that a sink checked against the hash"),
     ("polluted_packets_total", "polluted_packets", "Those that failed the check"),
     ("rate_bytes_per_second", "rate", "What the link is thought to carry to the neighbour"),
+    ("round_trip_seconds", "round_trip", "The smoothed round trip; 0 until it is measured"),
 )
 
 
@@ -68,12 +70,24 @@ class _Counts(Collector):
         ]
         for name, count, about in _LINK_METRICS:
             yield _family(f"link_{name}", about, [(at, getattr(link, count)) for at, link in links])
+        yield from self._places(links)
         drops = [
             (at | {"reason": reason}, count)
             for at, link in links
             for reason, count in link.drops.items()
         ]
         yield _family("link_drops_total", "Datagrams dropped here, from or to the neighbour", drops)
+
+    def _places(self, links: list[tuple[dict[str, str], LinkStats]]) -> Iterator[Metric]:
+        network, now = self._daemon.network, self._daemon.clock.now()
+        addresses, ages = [], []
+        for at, link in links:
+            listed = network.nodes[at["neighbour"]].address if network.version == 1 else None
+            addresses.append((at | {"address": link.address or str(listed or "")}, 1))
+            if link.handshake_at is not None:
+                ages.append((at, now - link.handshake_at))
+        yield _family("link_info", "Where the neighbour is; empty while it is not known", addresses)
+        yield _family("link_handshake_age_seconds", "Time since the link's last handshake", ages)
 
 
 def _family(name: str, about: str, samples: list[tuple[dict[str, str], Any]]) -> Metric:

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from blake3 import blake3
 
 from rrnc_net.daemon.base import Daemon
-from rrnc_net.network.model import Address, Network, Role
+from rrnc_net.daemon.host import HostSettings
+from rrnc_net.network.model import Network, Role
 from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import Machine
@@ -31,10 +32,10 @@ class RelayDaemon(Daemon[Relay]):
         network: Network,
         name: str,
         *,
-        bind: Address | None = None,
+        host: HostSettings | None = None,
         attack: Callable[[NodeMachine], Machine] | None = None,
     ) -> None:
-        super().__init__(network, network.node(name, Role.RELAY), bind)
+        super().__init__(network, network.node(name, Role.RELAY), host)
         self._attack = attack
 
     def _build(self, links: Links) -> Relay:

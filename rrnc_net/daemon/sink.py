@@ -9,9 +9,10 @@ from typing import Self
 from rrnc_net import limits
 from rrnc_net.daemon.base import Daemon
 from rrnc_net.daemon.files import DamagedPartialError, Delivery, Store
+from rrnc_net.daemon.host import HostSettings
 from rrnc_net.daemon.worker import Worker
-from rrnc_net.errors import TransferError
-from rrnc_net.network.model import Address, Network, Role
+from rrnc_net.errors import ConfigError, TransferError
+from rrnc_net.network.model import Network, Role
 from rrnc_net.protocol import diagnosis
 from rrnc_net.protocol.events import Data, Ending, Event, Proposal
 from rrnc_net.protocol.link.links import Links
@@ -55,10 +56,12 @@ class SinkDaemon(Daemon[Sink]):
         store: Store,
         *,
         timeout: float,
-        bind: Address | None = None,
+        host: HostSettings | None = None,
         compare_plain: bool = False,
     ) -> None:
-        super().__init__(network, network.node(name, Role.SINK), bind)
+        super().__init__(network, network.node(name, Role.SINK), host)
+        if not key and network.version == 1:
+            raise ConfigError("the network file is of version 1, so a sink needs its key")
         self._key, self._store, self._timeout = key, store, timeout
         self._worker = Worker()
         self._compare_plain = compare_plain
@@ -114,7 +117,7 @@ class SinkDaemon(Daemon[Sink]):
                 arrival.cancel()
 
     def _build(self, links: Links) -> Sink:
-        return Sink(links, self._key, self._timeout, self._compare_plain)
+        return Sink(links, self._key, self._timeout, self._compare_plain, self._host.identity)
 
     def _handle_events(self, events: list[Event]) -> None:
         self._symptoms.check_network_file()

@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 from rrnc_net import limits
 from rrnc_net.daemon.base import Daemon
 from rrnc_net.daemon.files import Payload
+from rrnc_net.daemon.host import HostSettings
 from rrnc_net.daemon.worker import Worker
 from rrnc_net.errors import ConfigError, TransferError
-from rrnc_net.network.model import Address, Network
+from rrnc_net.network.model import Network
 from rrnc_net.protocol.events import Event, Finish, Start, Verdict
 from rrnc_net.protocol.generations import generation_bytes
 from rrnc_net.protocol.link.links import Links
@@ -39,7 +40,7 @@ class Sending:
 
 
 class SourceDaemon(Daemon[Source]):
-    """Sends one run at a time. `keys` has a key for each sink."""
+    """Sends one run at a time. In version 1, `keys` has a key for each sink."""
 
     def __init__(
         self,
@@ -47,12 +48,13 @@ class SourceDaemon(Daemon[Source]):
         keys: Mapping[str, bytes],
         *,
         timeout: float,
-        bind: Address | None = None,
+        host: HostSettings | None = None,
     ) -> None:
-        if missing := [sink for sink in network.sinks if sink not in keys]:
+        super().__init__(network, network.nodes[network.source], host)
+        missing = [sink for sink in network.sinks if sink not in keys]
+        if missing and network.version == 1:
             raise ConfigError(f"no key is given for the sink {missing[0]}")
-        super().__init__(network, network.nodes[network.source], bind)
-        self._keys = {sink: keys[sink] for sink in network.sinks}
+        self._keys = {sink: keys.get(sink, b"") for sink in network.sinks}
         self._timeout = timeout
         self.sending: Sending | None = None  # the latest run, even if it was cancelled
         self.on_verdict: Callable[[Sending, str], None] | None = None  # is told the sink
@@ -112,7 +114,7 @@ class SourceDaemon(Daemon[Source]):
             return sending
 
     def _build(self, links: Links) -> Source:
-        return Source(links, self._keys, self._timeout)
+        return Source(links, self._keys, self._timeout, self._host.identity)
 
     def _handle_events(self, events: list[Event]) -> None:
         self._symptoms.check_network_file()

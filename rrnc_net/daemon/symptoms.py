@@ -1,10 +1,22 @@
 """Warns of a wrong set-up as soon as it shows: a relay or an idle sink never times out."""
 
+import asyncio
+from collections import Counter
+
 from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
+from rrnc_net.protocol import diagnosis
 from rrnc_net.protocol.link.links import Links
 
 _REPEAT_SECONDS = 60
+_CHECK_SECONDS = 0.25
+_SILENT_CHECKS = 12  # in a row; a restart or a move is mended sooner
+
+_MISMATCHES = {
+    "other-version": "a node uses a network file of another version; use one file everywhere",
+    "unknown-identity": "a node dials with an identity that this network file does not pair with "
+    "ours; use one file everywhere",
+}
 
 
 class Symptoms:
@@ -13,6 +25,22 @@ class Symptoms:
         self._limiter = LogLimiter(_REPEAT_SECONDS)
         self._differing: set[str] = set()
         self._unopened = 0
+        self._news = LogLimiter(10, len(links.senders))
+        self._addresses: dict[str, str] = {}
+        self._mismatches: Counter[str] = Counter()
+        self._silent_checks: Counter[str] = Counter()
+        self._timer: asyncio.TimerHandle | None = None
+
+    def start(self) -> None:
+        """Check now and then for what wakes no machine."""
+        self._timer = asyncio.get_running_loop().call_later(_CHECK_SECONDS, self.start)
+        self._check_mismatches()
+        if self._links.network.version > 1:
+            self._check_links()
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
 
     def check_network_file(self) -> None:
         if self._differing == self._links.differing:
@@ -24,9 +52,38 @@ class Symptoms:
 
     def check_key(self, *, proven: bool) -> None:
         """If a transfer has `proven` the key right, what it does not open is forged or damaged."""
-        stats = self._links.stats
-        counters = stats.drops, *(link.drops for link in stats.links.values())
-        unopened = sum(drops["wrong-key"] for drops in counters)
+        unopened = self._dropped("wrong-key")
         if unopened > self._unopened and not proven and self._limiter.allow("key"):
             log.warning("messages arrive that this key does not open; is it the source's key?")
         self._unopened = unopened
+
+    def _check_mismatches(self) -> None:
+        for reason, text in _MISMATCHES.items():
+            if (count := self._dropped(reason)) > self._mismatches[reason]:
+                self._mismatches[reason] = count
+                for sender in diagnosis.mismatched(self._links, reason):
+                    if self._limiter.allow((reason, sender)):
+                        log.warning(text, node=sender)
+
+    def _check_links(self) -> None:
+        links = self._links
+        for narrow in links.narrow_paths.values():
+            if self._limiter.allow(narrow[:3]):
+                log.warning(diagnosis.narrow_path(narrow), mtu=narrow.mtu)
+        for name, sender in links.senders.items():
+            address = links.stats.links[name].address
+            if address and address != self._addresses.get(name) and self._news.allow(name):
+                self._addresses[name] = address
+                log.info("link is up", neighbour=name, address=address)
+            silent = not (sender.responsive or sender.idle)
+            self._silent_checks[name] = self._silent_checks[name] + 1 if silent else 0
+            if self._silent_checks[name] >= _SILENT_CHECKS and self._limiter.allow(name):
+                log.warning(
+                    "neighbour is silent; is it running with this network file, and can one of "
+                    "the two reach the other's address?",
+                    neighbour=name,
+                )
+
+    def _dropped(self, reason: str) -> int:
+        stats = self._links.stats
+        return stats.drops[reason] + sum(link.drops[reason] for link in stats.links.values())

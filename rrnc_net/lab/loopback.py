@@ -24,7 +24,8 @@ def free_addresses(count: int, kind: socket.SocketKind = socket.SOCK_DGRAM) -> l
 def on_loopback(network: Network) -> Network:
     """The same network, with every node and side socket on a free port."""
     sides = [name for name, node in network.nodes.items() if node.side]
-    free = free_addresses(len(network.nodes) + len(sides))
+    listed = [name for name, node in network.nodes.items() if node.address]
+    free = free_addresses(len(listed) + len(sides))
     return network.with_addresses(
-        {name: free.pop() for name in network.nodes}, {name: free.pop() for name in sides}
+        {name: free.pop() for name in listed}, {name: free.pop() for name in sides}
     )

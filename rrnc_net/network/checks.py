@@ -7,7 +7,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from itertools import pairwise
 
 from rrnc_net import limits
-from rrnc_net.network.model import Address, Link, Model, Network, Role
+from rrnc_net.network.model import Address, Link, Model, Network, Node, Role
 from rrnc_net.network.places import Mistake, Place
 from rrnc_net.network.wording import listed, quoted, suggestion
 
@@ -28,6 +28,7 @@ def check_network(network: Network, link_places: Sequence[Place] = ()) -> None:
     places = link_places or [("links", index) for index in range(len(network.links))]
     _check_roles(network)
     _check_addresses(network)
+    _check_public_keys(network)
     seen = set()
     for link, place in zip(network.links, places, strict=True):
         _check_link(network, link, place)
@@ -60,23 +61,32 @@ def _check_roles(network: Network) -> None:
 def _check_addresses(network: Network) -> None:
     owners: dict[Address, str] = {}
     for name, node in network.nodes.items():
-        _claim(owners, node.address, name, "address")
+        if node.address:
+            _claim(owners, node.address, name, "address")
         if network.model is Model.SHARED_SECRET:
             continue
-        if node.side is not None and node.role is not Role.SINK:
+        if node.side is None:
+            if node.role is Role.SINK and not network.nodes[network.source].side:
+                raise Mistake(("nodes", name), _no_side(network, node))
+        elif node.role is Role.SINK or (node.role is Role.SOURCE and network.version > 1):
+            _claim(owners, node.side, name, "side")
+        else:
+            who = "a sink" if network.version == 1 else "a sink or the source"
             raise Mistake(
                 ("nodes", name, "side"),
-                f"{name} is a {node.role}, and only a sink has a side socket; remove this line",
+                f"{name} is a {node.role}, and only {who} has a side socket; remove this line",
             )
-        if node.side is not None:
-            _claim(owners, node.side, name, "side")
-        elif node.role is Role.SINK:
-            example = Address(node.address.host, node.address.port % 65535 + 1)
-            raise Mistake(
-                ("nodes", name),
-                f'the sink {name} needs a side socket; add side = "{example}", '
-                f'or set model = "{Model.SHARED_SECRET}"',
-            )
+
+
+def _no_side(network: Network, sink: Node) -> str:
+    source, other_model = network.nodes[network.source], f'set model = "{Model.SHARED_SECRET}"'
+    if (address := sink.address or source.address) is None:
+        return f"a side channel needs an address at {sink.name} or at {source.name}; {other_model}"
+    example = Address(address.host, address.port % 65535 + 1)
+    where = "" if sink.address else f" to the source {source.name}"
+    return (
+        f'the sink {sink.name} needs a side socket; add side = "{example}"{where}, or {other_model}'
+    )
 
 
 def _claim(owners: dict[Address, str], address: Address, name: str, key: str) -> None:
@@ -92,6 +102,18 @@ def _claim(owners: dict[Address, str], address: Address, name: str, key: str) ->
     if same in owners:
         raise Mistake(place, f"{owner}, {address}, is also {owners[same]}; give it another port")
     owners[same] = owner
+
+
+def _check_public_keys(network: Network) -> None:
+    owners: dict[bytes, str] = {}
+    for name, node in network.nodes.items():
+        for half in filter(None, (node.public_key[:32], node.public_key[32:])):
+            if owners.setdefault(half, name) != name:
+                raise Mistake(
+                    ("nodes", name, "public_key"),
+                    f"{name} has the same public key as {owners[half]}; each node needs its own "
+                    "identity, which `rrnc identity FILE` makes",
+                )
 
 
 def _literal(address: Address) -> IPv4Address | IPv6Address | None:
@@ -114,8 +136,14 @@ def _check_link(network: Network, link: Link, place: Place) -> None:
             )
     if link.sender == link.receiver:
         raise Mistake(place, f"this link leads from {link.sender} to itself; change one end")
-    ends = [_literal(network.nodes[name].address) for name in (link.sender, link.receiver)]
-    if {end.version for end in ends if end is not None} == {4, 6}:
+    ends = [at for name in (link.sender, link.receiver) if (at := network.nodes[name].address)]
+    if not ends:
+        raise Mistake(
+            place,
+            f"neither {link.sender} nor {link.receiver} has an address, so neither can dial the "
+            "other; give one of them an address, or put a relay that has one between them",
+        )
+    if network.version == 1 and {end.version for end in map(_literal, ends) if end} == {4, 6}:
         raise Mistake(
             place,
             f"{link.sender} and {link.receiver} cannot reach each other: one has an IPv4 address "
@@ -125,7 +153,7 @@ def _check_link(network: Network, link: Link, place: Place) -> None:
 
 def _check_neighbours(network: Network) -> None:
     for name in network.nodes:
-        count = len(network.upstreams(name)) + len(network.downstreams(name))
+        count = len(network.neighbours(name))
         if count > limits.NEIGHBOURS:
             raise Mistake(
                 ("nodes", name), f"{name} has {count} links; the most is {limits.NEIGHBOURS}"

@@ -12,6 +12,8 @@ from typing import TypeVar
 from rrnc_net import limits
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.checks import check_name, check_network
+from rrnc_net.network.header import HEADERS
+from rrnc_net.network.keytext import PUBLIC_KEY
 from rrnc_net.network.model import (
     DEFAULT_GENERATION_SIZE,
     DEFAULT_MTU,
@@ -26,19 +28,20 @@ from rrnc_net.network.places import Mistake, Place
 from rrnc_net.network.rates import parse_rate
 from rrnc_net.network.shapes import FIRST_PORT
 from rrnc_net.network.tables import Table, read_document
-from rrnc_net.network.textfiles import read_text
+from rrnc_net.network.textfiles import plain, read_text
 from rrnc_net.network.wording import printable, quoted, suggestion
 
-VERSION = 1
-
 _TOP_KEYS = ("version", "model", "mtu", "generation_size", "nodes", "links")
-_NODE_KEYS = ("role", "address", "side")
+_NODE_KEYS = ("role", "address", "side", "public_key")
 _LINK_KEYS = ("from", "to", "rate")
 
 _MAX_LINKS = limits.NODES * limits.NEIGHBOURS // 2  # each has two ends
 
 _parse_address = partial(Address.parse, default_port=FIRST_PORT)
 _parse_side = partial(Address.parse, default_port=FIRST_PORT + 1)
+
+# Mail wraps a long line, and TOML allows no line end between these quotes.
+_WRAPPED_KEY = re.compile(r"""(?i)(["'])(\s*rrnc-public-[0-9a-f:\s]{1,400})\1""")
 
 _Choice = TypeVar("_Choice", bound=StrEnum)
 
@@ -50,7 +53,13 @@ def load_network(path: str | os.PathLike[str]) -> Network:
 
 def parse_network(text: str, origin: str = "network file") -> Network:
     """The checked network. `origin` names the text in error messages."""
-    return read_document(text, origin, "network file", _network)
+    return read_document(_WRAPPED_KEY.sub(_unwrap, plain(text)), origin, "network file", _network)
+
+
+def _unwrap(match: re.Match[str]) -> str:
+    """As a multi-line string, which keeps every line's number."""
+    is_multi_line = match.string[: match.start()].endswith(2 * match[1])
+    return match[0] if is_multi_line else f'"""{match[2]}"""'
 
 
 class _Table(Table):
@@ -68,22 +77,22 @@ class _Table(Table):
 
 def _network(document: dict[str, object]) -> Network:
     # The version comes first, since a later one may have keys that are unknown here.
-    version = {key: value for key, value in document.items() if key.lower() == "version"}
-    _Table(version, (), "the file", _TOP_KEYS).optional("version", _check_version, None)
+    stated = {key: value for key, value in document.items() if key.lower() == "version"}
+    version = _Table(stated, (), "the file", _TOP_KEYS).optional("version", _version, 1)
     top = _Table(document, (), "the file", _TOP_KEYS)
     model = top.optional("model", _one_of(Model), Model.SECRET_CHANNEL)
     mtus = _between(limits.MIN_MTU_BYTES, limits.MAX_MTU_BYTES)
     sizes = _between(limits.MIN_GENERATION_PACKETS, limits.MAX_GENERATION_PACKETS)
     mtu = top.optional("mtu", mtus, DEFAULT_MTU)
     generation_size = top.optional("generation_size", sizes, DEFAULT_GENERATION_SIZE)
-    nodes = _nodes(top.values.get("nodes"), model)
+    nodes = _nodes(top.values.get("nodes"), model, version)
     links, places = _links(top.values.get("links", []))
-    network = Network(model, mtu, generation_size, nodes, tuple(links))
+    network = Network(model, mtu, generation_size, nodes, tuple(links), version)
     check_network(network, places)
     return network
 
 
-def _nodes(tables: object, model: Model) -> dict[str, Node]:
+def _nodes(tables: object, model: Model, version: int) -> dict[str, Node]:
     if not tables:
         raise Mistake(("nodes",), "there are no nodes; `rrnc init` writes a file to start from")
     if not isinstance(tables, dict):
@@ -96,9 +105,16 @@ def _nodes(tables: object, model: Model) -> dict[str, Node]:
             raise Mistake(("nodes", name), f"two nodes are named {name}; rename one")
         node = _Table(table, ("nodes", name), f"the node {name}", _NODE_KEYS)
         role = node.required("role", _one_of(Role))
-        address = node.required("address", _parse_address)
+        if version == 1 and "public_key" in node.values:
+            raise Mistake(
+                ("nodes", name, "public_key"),
+                "public keys belong to version 2; put version = 2 at the top of the file",
+            )
+        key = node.required("public_key", _public_key) if version > 1 else b""
+        listed = version == 1 or "address" in node.values
+        address = node.required("address", _parse_address) if listed else None
         side = node.optional("side", _parse_side, None) if model is Model.SECRET_CHANNEL else None
-        nodes[name] = Node(name, role, address, side)
+        nodes[name] = Node(name, role, address, side, key)
     return nodes
 
 
@@ -121,12 +137,17 @@ def _links(tables: object) -> tuple[list[Link], list[Place]]:
     return links, places
 
 
-def _check_version(text: str) -> None:
-    if text.removesuffix(".0") != str(VERSION):
+def _public_key(text: str) -> bytes:
+    return PUBLIC_KEY.parse(text, "this")
+
+
+def _version(text: str) -> int:
+    if (number := text.removesuffix(".0")) not in map(str, HEADERS):
         raise ConfigError(
-            f"this rrnc reads network files of version {VERSION}, not {quoted(text)}; "
+            f"this rrnc reads network files of versions 1 and 2, not {quoted(text)}; "
             "upgrade rrnc-net on this host"
         )
+    return int(number)
 
 
 def _one_of(choices: type[_Choice]) -> Callable[[str], _Choice]:

@@ -3,11 +3,15 @@
 import struct
 
 NAME_BYTES = 14
+SEAL_BYTES = 16  # a key's index, a counter and a tag
 
 # Each field follows the msgpack marker of its fixed-width type. The row follows the last.
-FIELDS = {
-    "version": (b"\x99", "B"),  # the marker opens an array of nine
-    "kind": (b"", "B"),
+_SINCE_VERSION_2 = {
+    "seal": (b"\xc4" + bytes([SEAL_BYTES]), f"{SEAL_BYTES}s"),
+    "origin": (b"\xcd", "H"),
+    "plan": (b"\xce", "I"),
+}
+_COMMON = {
     "sequence": (b"\xce", "I"),
     "total": (b"\xcd", "H"),
     "route": (b"\xcc", "B"),
@@ -16,13 +20,22 @@ FIELDS = {
     "name": (b"\xc4" + bytes([NAME_BYTES]), f"{NAME_BYTES}s"),
     "width": (b"\xc5", "H"),
 }
-
-MARKERS = tuple(marker for marker, _ in FIELDS.values())
-_CODES = [f"{len(marker)}s{code}" for marker, code in FIELDS.values()]
-HEADER = struct.Struct(">" + "".join(_CODES))  # markers and fields alternate
+_ARRAY_MARKER = 0x90  # plus the number of items
 
 
-def columns(field: str) -> slice:
-    """Where a field lies in the header."""
-    end = struct.calcsize(">" + "".join(_CODES[: list(FIELDS).index(field) + 1]))
-    return slice(end - struct.calcsize(">" + FIELDS[field][1]), end)
+class Header:
+    def __init__(self, fields: dict[str, tuple[bytes, str]]) -> None:
+        self.first_byte = _ARRAY_MARKER + 2 + len(fields)
+        fields = {"version": (bytes([self.first_byte]), "B"), "kind": (b"", "B")} | fields
+        self.markers = tuple(marker for marker, _ in fields.values())
+        self.columns: dict[str, slice] = {}  # where each field lies
+        codes = ">"
+        for name, (marker, code) in fields.items():
+            start = struct.calcsize(codes) + len(marker)
+            codes += f"{len(marker)}s{code}"
+            self.columns[name] = slice(start, struct.calcsize(codes))
+        self.struct = struct.Struct(codes)  # markers and fields alternate
+        self.size = self.struct.size
+
+
+HEADERS = {1: Header(_COMMON), 2: Header(_SINCE_VERSION_2 | _COMMON)}  # by version

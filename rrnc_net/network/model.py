@@ -11,13 +11,13 @@ from functools import cached_property
 from typing import Self
 
 from rrnc_net.errors import ConfigError
-from rrnc_net.network.header import HEADER
+from rrnc_net.network.header import HEADERS
 from rrnc_net.network.wording import listed, quoted, suggestion
 
 DEFAULT_MTU = 1500
 DEFAULT_GENERATION_SIZE = 64
 
-_HEADER_BYTES = 40 + 8 + HEADER.size  # IPv6, UDP and a coded packet's own
+_IPV6_AND_UDP_BYTES = 40 + 8
 _ROW_ALIGNMENT_BYTES = 32
 _LOOPBACK = re.compile(r"localhost|::1|127(\.[0-9]+){3}")
 _HOST_NAME = re.compile(r"(?=.{1,254}\Z)(?!-)([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?")
@@ -87,8 +87,9 @@ def _plain_host(text: str) -> str:
 class Node:
     name: str
     role: Role
-    address: Address
+    address: Address | None  # in version 2, a node without one dials out
     side: Address | None = None
+    public_key: bytes = b""  # in version 2
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,7 @@ class Network:
     generation_size: int
     nodes: Mapping[str, Node]
     links: tuple[Link, ...]
+    version: int = 1  # of the file and of the wire
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -124,14 +126,22 @@ class Network:
     @cached_property
     def row_bytes(self) -> int:
         """The length of a coded row: `generation_size` coefficients, then the payload."""
-        return (self.mtu - _HEADER_BYTES) // _ROW_ALIGNMENT_BYTES * _ROW_ALIGNMENT_BYTES
+        free = self.mtu - _IPV6_AND_UDP_BYTES - HEADERS[self.version].size
+        return free // _ROW_ALIGNMENT_BYTES * _ROW_ALIGNMENT_BYTES
+
+    @cached_property
+    def datagram_bytes(self) -> int:
+        """The length of the longest datagram."""
+        return HEADERS[self.version].size + self.row_bytes
 
     @cached_property
     def fingerprint(self) -> bytes:
         """Eight bytes over all that the hosts must agree on. Addresses may differ between them."""
         roles = sorted((node.name, node.role) for node in self.nodes.values())
         links = sorted((link.sender, link.receiver, link.rate or 0) for link in self.links)
-        facts = [self.model, self.mtu, self.generation_size, roles, links]
+        facts: list[object] = [self.model, self.mtu, self.generation_size, roles, links]
+        if self.version > 1:
+            facts.append([self.nodes[name].public_key.hex() for name, _ in roles])
         return hashlib.sha256(json.dumps(facts, separators=(",", ":")).encode()).digest()[:8]
 
     def upstreams(self, name: str) -> tuple[str, ...]:
@@ -140,13 +150,23 @@ class Network:
     def downstreams(self, name: str) -> tuple[str, ...]:
         return self._downstreams[name]
 
+    def neighbours(self, name: str) -> tuple[str, ...]:
+        return *self._upstreams[name], *self._downstreams[name]
+
+    def side_peers(self, name: str) -> tuple[str, ...]:
+        """The nodes with which this one has a side channel."""
+        role = self.nodes[name].role
+        if self.model is Model.SHARED_SECRET or role is Role.RELAY:
+            return ()
+        return self.sinks if role is Role.SOURCE else (self.source,)
+
     def rate(self, sender: str, receiver: str) -> int | None:
         return self._rates[sender, receiver]
 
     def on_one_host(self, one: str, other: str) -> bool:
         """Whether the addresses show that no network lies between these two nodes."""
-        hosts = {self.nodes[name].address.host for name in (one, other)}
-        return len(hosts) == 1 or all(_LOOPBACK.fullmatch(host) for host in hosts)
+        hosts = [address.host for name in (one, other) if (address := self.nodes[name].address)]
+        return hosts[:1] == hosts[1:] or all(_LOOPBACK.fullmatch(host) for host in hosts)
 
     def above(self, name: str) -> set[str]:
         """The node and every node with a path to it."""
@@ -168,7 +188,9 @@ class Network:
         raise ConfigError(f"no node is named {quoted(name)} ({choices}){suggestion(name, names)}")
 
     def with_addresses(
-        self, addresses: Mapping[str, Address], sides: Mapping[str, Address] | None = None
+        self,
+        addresses: Mapping[str, Address | None],
+        sides: Mapping[str, Address | None] | None = None,
     ) -> Self:
         """The same network, with the named nodes and side sockets moved."""
         nodes = dict(self.nodes)
@@ -177,6 +199,11 @@ class Network:
         for name, side in (sides or {}).items():
             nodes[name] = replace(nodes[name], side=side)
         return replace(self, nodes=nodes)
+
+    def with_public_keys(self, keys: Mapping[str, bytes]) -> Self:
+        """The same network in version 2, with a key for each node."""
+        nodes = {name: replace(node, public_key=keys[name]) for name, node in self.nodes.items()}
+        return replace(self, nodes=nodes, version=2)
 
     def _named(self, role: Role) -> tuple[str, ...]:
         return tuple(sorted(name for name, node in self.nodes.items() if node.role is role))

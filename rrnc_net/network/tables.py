@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from rrnc_net.errors import ConfigError
+from rrnc_net.network.keytext import kind_at_start
 from rrnc_net.network.places import Mistake, Place, line_of
 from rrnc_net.network.textfiles import plain
 from rrnc_net.network.wording import printable, quoted, suggestion
@@ -41,8 +42,8 @@ def _at(origin: str, line: int | None) -> str:
 
 
 def _parse_toml(text: str, origin: str, what: str) -> dict[str, object]:
-    if text.lstrip().lower().startswith("rrnc-key"):
-        raise ConfigError(f"{origin} is a key, not a {what}; a key goes after --key")
+    if kind := kind_at_start(text):
+        raise ConfigError(f"{origin} is {kind.a_noun}, not a {what}; {kind.use}")
     try:
         return tomllib.loads(text)
     except RecursionError:

@@ -1,7 +1,8 @@
 """Why a transfer made no progress, as well as one end can tell."""
 
+from rrnc_net.limits import MIN_MTU_BYTES
 from rrnc_net.network.model import Address, Model
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.links import Links, NarrowPath
 
 FAILED_DECRYPTION = "a generation matches its hash but does not decrypt; the source is faulty"
 
@@ -13,10 +14,10 @@ def at_sink(links: Links, timeout: float, source_heard: bool, packets_arrive: bo
         cause = "the source has gone silent" + mtu_hint(links)
     elif packets_arrive:
         cause = "too few clean packets arrive to outweigh the polluted and the lost"
-    elif any(link.received_packets for link in links.stats.links.values()):
+    elif any(receiver.used for receiver in links.receivers.values()):
         cause = f"no coded packets arrive; {on_the_way(links)}"
     else:
-        cause = f"no coded packets arrive. Is {own_port(links)} open? If so, {on_the_way(links)}"
+        cause = f"no coded packets arrive. {is_open(own_address(links))}{on_the_way(links)}"
     return explain(timeout, links, cause, _clues_at_sink(links))
 
 
@@ -34,15 +35,16 @@ def unless_address_lost(failure: str, lost: list[str]) -> str:
 
 def before_any_offer(links: Links, timeout: float) -> str:
     stats, sink = links.stats, links.network.nodes[links.name]
+    address = sink.side or sink.address
     cause = (
         "no transfer was offered; the source is not running, its network file has another model, "
-        f"or nothing of it gets through to {port(sink.side or sink.address)}"
+        f"or nothing of it gets through to {port(address) if address else 'this host'}"
     )
     if any(link.drops["other-model"] for link in stats.links.values()):
         cause = "packets of the shared-secret model arrive; use one network file everywhere"
     elif stats.drops["wrong-key"] or any(link.drops["wrong-key"] for link in stats.links.values()):
         cause = "messages arrive that this key does not open; do both ends have the same key?"
-    elif senders := [name for name, link in stats.links.items() if link.received_packets]:
+    elif senders := [name for name, receiver in links.receivers.items() if receiver.used]:
         cause = (
             f"packets arrive from {_few(senders)}, but no offer can be read from them; "
             "relays are down or malicious"
@@ -54,7 +56,7 @@ def _clues_at_sink(links: Links) -> list[str]:
     counts, clues = links.stats.links, []
     if polluters := [name for name, link in counts.items() if link.polluted_packets]:
         clues.append(f"polluted by {_few(polluters)}")
-    if silent := [name for name, link in counts.items() if not link.received_packets]:
+    if silent := [name for name, receiver in links.receivers.items() if not receiver.used]:
         clues.append(f"nothing has arrived from {located(links, silent)}")
     return clues
 
@@ -74,6 +76,9 @@ def mtu_hint(links: Links) -> str:
 def explain(timeout: float, links: Links, cause: str, clues: list[str]) -> str:
     if links.differing:
         clues = [*clues, f"the network file differs at {_few(sorted(links.differing))}"]
+    clues = [*clues, *_mismatches(links)]
+    if narrowest := min(links.narrow_paths.values(), key=lambda one: one.mtu, default=None):
+        cause = narrow_path(narrowest)
     return f"{_TIMEOUT} {timeout:g} s: {cause}" + (f" ({'; '.join(clues)})" if clues else "")
 
 
@@ -81,12 +86,44 @@ def port(address: Address) -> str:
     return f"UDP port {address.port} on {address.host}"
 
 
-def own_port(links: Links) -> str:
-    return port(links.network.nodes[links.name].address)
+def own_address(links: Links) -> Address | None:
+    return links.network.nodes[links.name].address
+
+
+def is_open(address: Address | None) -> str:
+    return f"Is {port(address)} open? If so, " if address else "Perhaps "
 
 
 def located(links: Links, names: list[str]) -> str:
-    return _few([f"{name} at {links.network.nodes[name].address}" for name in names])
+    places = {
+        name: links.stats.links[name].address or links.network.nodes[name].address for name in names
+    }
+    return _few([f"{name} at {at}" if at else name for name, at in places.items()])
+
+
+def narrow_path(narrow: NarrowPath) -> str:
+    fix = f"set mtu = {narrow.mtu} in the network file"
+    fix = fix if narrow.mtu >= MIN_MTU_BYTES else f"rrnc needs {MIN_MTU_BYTES} or more"
+    path = f"the path from {narrow.sender} to {narrow.receiver}"
+    return f"{path} drops packets over {narrow.mtu} bytes; {fix}"
+
+
+def mismatched(links: Links, reason: str) -> list[str]:
+    """Who has sent datagrams that were dropped for this reason, and nothing of use."""
+    stats = links.stats
+    unheard = [name for name, receiver in links.receivers.items() if not receiver.used]
+    unheard = [name for name in unheard if not stats.links[name].address]
+    named = [name for name in unheard if stats.links[name].drops[reason]]
+    return named or (["an unlisted address"] if stats.drops[reason] and unheard else [])
+
+
+def _mismatches(links: Links) -> list[str]:
+    clues = []
+    if senders := mismatched(links, "other-version"):
+        clues.append(f"{_few(senders)} uses a network file of another version")
+    if senders := mismatched(links, "unknown-identity"):
+        clues.append(f"the public keys differ in the network file at {_few(senders)}")
+    return clues
 
 
 def _few(names: list[str]) -> str:

@@ -17,6 +17,9 @@ class LinkStats:
     checked_packets: int = 0  # only a sink can check
     polluted_packets: int = 0
     rate: float = 0.0  # bytes a second that the link is thought to carry away
+    round_trip: float = 0.0  # seconds; 0 until it is measured
+    address: str = ""  # that the latest handshake proved
+    handshake_at: float | None = None
     drops: Counter[str] = field(default_factory=Counter)
 
 

@@ -12,6 +12,7 @@ import pytest
 
 from rrnc_net import limits
 from rrnc_net.lab.simulator import Simulation
+from rrnc_net.network.header import HEADERS
 from rrnc_net.network.model import Model
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.keys import End
@@ -145,7 +146,7 @@ def test_invented_groups_leave_a_node_bounded_and_the_file_exact(bad, victim, ki
         for _ in range(1500):
             place = random.randint(8, 32), random.randrange(limits.QUOTA_SLOTS)
             batch = sender.stamp(Group(kind, 0, *place, random.randbytes(14), 480), 32, 2)
-            batch[:, wire.HEADER_BYTES :] = random.randrange(256)
+            batch[:, HEADERS[1].size :] = random.randrange(256)
             node.handle_batch(simulation.now, bad, batch)
             simulation.poll(victim)
         sizes.append(footprint(node))

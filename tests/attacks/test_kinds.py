@@ -10,6 +10,7 @@ from rrnc_net import attacks, limits
 from rrnc_net.coding.decoder import decode_plainly
 from rrnc_net.coding.hashing import POINT_BYTES
 from rrnc_net.lab.simulator import Simulation
+from rrnc_net.network.header import HEADERS
 from rrnc_net.network.model import Model
 from rrnc_net.protocol import diagnosis, wire
 from rrnc_net.protocol.crypto.sealing import Session
@@ -137,7 +138,7 @@ def test_counterfeits_are_consistent_and_colluders_share_theirs(kind, agree):
     fakes = []
     for relay in "r1", "r2":
         runs = [run for _, *ends, batch, _ in recording if ends == [relay, "sink"] for run in batch]
-        rows = np.array([run[wire.HEADER_BYTES :] for run in runs if run[2] == wire.Kind.LONG])
+        rows = np.array([run[HEADERS[1].size :] for run in runs if run[2] == wire.Kind.LONG])
         fakes.append(decode_plainly(rows, 8))
         assert fakes[-1] is not None and np.array_equal(fakes[-1], decode_plainly(rows[::-1], 8))
     assert np.array_equal(*fakes) == agree

@@ -4,6 +4,7 @@ from random import Random
 
 from rrnc_net import attacks, limits
 from rrnc_net.lab.simulator import Simulation
+from rrnc_net.network.header import HEADERS
 from rrnc_net.network.shapes import from_links
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.groups.hold_timer import AT_A_RELAY
@@ -22,7 +23,7 @@ def network(links, generation_size=8, fast=()):
 
 def give(simulation, sender, receiver, group, total, count=1):
     batch = simulation.machines[sender].links.senders[receiver].stamp(group, total, count)
-    batch[:, wire.HEADER_BYTES :] = 7
+    batch[:, HEADERS[1].size :] = 7
     simulation.machines[receiver].handle_batch(simulation.now, sender, batch)
 
 

@@ -7,6 +7,7 @@ from typing import get_args
 import numpy as np
 
 from rrnc_net.lab.simulator import Simulation
+from rrnc_net.network.header import HEADERS
 from rrnc_net.network.model import Model
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.sealing import parse_envelope
@@ -105,7 +106,7 @@ def neighbour(data):
 def _mutated(script, genuine, sender, receiver):
     datagram = genuine.copy()
     for _ in range(script.below(3) if len(datagram) else 0):
-        datagram[script.below(min(len(datagram), wire.HEADER_BYTES))] = script.below(256)
+        datagram[script.below(min(len(datagram), HEADERS[1].size))] = script.below(256)
     length = len(datagram) if script.below(4) else script.below(len(datagram) + 1)
     return np.tile(datagram[:length], (1 + script.below(3), 1))
 
@@ -128,7 +129,7 @@ def _coded(script, genuine, sender, receiver):
     ]
     group = group._replace(**script.choice(changes))
     batch = sender.stamp(group, script.number() % 2**16, script.choice([1, 1, 2, 9]))
-    rows = batch[:, wire.HEADER_BYTES :]
+    rows = batch[:, HEADERS[1].size :]
     rows[:] = np.resize(np.frombuffer(script.take(1 + script.below(7)), np.uint8), rows.shape)
     return batch
 
@@ -140,7 +141,7 @@ def _report(script, genuine, sender, receiver):
     highest = (honest.highest + script.choice([0, 0, 1, 2, -1, 2**31])) % wire.SEQUENCE_SPACE
     fields = [honest.fingerprint, highest, script.number(), script.blob()]
     fields += [script.number(), script.number()]
-    return wire.as_batch(wire.pack([wire.VERSION, int(wire.Kind.REPORT), *fields]))
+    return wire.as_batch(wire.pack([1, int(wire.Kind.REPORT), *fields]))
 
 
 def insider(data):

@@ -5,6 +5,7 @@ import msgpack
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from rrnc_net.network.header import HEADERS
 from rrnc_net.protocol import wire
 from tests.fuzz import targets
 
@@ -28,18 +29,18 @@ def test_any_bytes_raise_only_the_peers_error(data):
 @settings(repeatable, max_examples=500)
 @given(st.booleans(), st.integers(0, 12), fields)
 def test_any_array_raises_only_the_peers_error(versioned, kind, rest):
-    targets.parsers(msgpack.packb([wire.VERSION] * versioned + [kind, *rest]))
+    targets.parsers(msgpack.packb([1] * versioned + [kind, *rest]))
 
 
 @settings(repeatable, max_examples=500)
 @given(st.integers(1, 3), st.dictionaries(st.integers(0, 57), st.integers(0, 255), max_size=3))
 def test_altered_coded_packets_are_read_or_refused(count, changes):
     batch = wire.blank_packets(wire.Group(0, 0, 8, 0, bytes(wire.NAME_BYTES), 20), 8, 5, count)
-    batch[:, wire.HEADER_BYTES :] = 0
+    batch[:, HEADERS[1].size :] = 0
     for column, value in changes.items():
         batch[-1, column] = value
     accepted = targets.parsers(batch.tobytes())
-    assert accepted or min(changes) < wire.HEADER_BYTES
+    assert accepted or min(changes) < HEADERS[1].size
 
 
 @settings(repeatable, max_examples=50)

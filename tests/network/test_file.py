@@ -110,7 +110,7 @@ FANNED = edited('to = "r1"', 'to = ["r1", "r2"]') + R2
 MANY = str(["r1"] * 1000)
 
 MISTAKES = [
-    (edited("mtu", "version = 2\nnew = 1\nmtu"), 2, "version 1, not '2'; upgrade"),
+    (edited("mtu", "version = 3\nnew = 1\nmtu"), 2, "1 and 2, not '3'; upgrade"),
     (edited("1400", "100"), 2, "from 576 to 9216"),
     (f"```toml\n{CLEAN}```", 1, "remove this line"),
     (edited("mtu = 1400", "generation_size = 257"), 2, "from 4 to 256"),

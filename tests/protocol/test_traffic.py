@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from rrnc_net.lab.simulator import Conditions, Simulation
+from rrnc_net.network.header import HEADERS
 from rrnc_net.network.model import Model
 from rrnc_net.network.shapes import layered
 from rrnc_net.protocol import wire
@@ -40,8 +41,8 @@ def test_every_datagram_is_msgpack_that_fits_and_hides_the_file(model, mtu, gene
     for *_, datagram in seen:
         version, kind, *fields = msgpack.unpackb(datagram)
         kinds.add(wire.Kind(kind))
-        assert version == wire.VERSION
-        assert kind > wire.Kind.SHORT_UP or fields[-1] == datagram[wire.HEADER_BYTES :]
+        assert version == 1
+        assert kind > wire.Kind.SHORT_UP or fields[-1] == datagram[HEADERS[1].size :]
         assert len(datagram) + IPV6_AND_UDP_BYTES <= mtu
         assert SENTENCE[:12] not in datagram
     control = wire.Kind.SESSION if model is Model.SECRET_CHANNEL else wire.Kind.SHORT_UP
@@ -78,7 +79,7 @@ def test_four_bytes_overwritten_in_every_packet_cost_less_than_half_the_speed(co
 
     def overwrite(sender, _, batch, side):
         if sender == "r1" and batch[0, 2] == wire.Kind.LONG:
-            rows = batch[:, wire.HEADER_BYTES :]
+            rows = batch[:, HEADERS[1].size :]
             start = min(column, rows.shape[1] - 4)
             rows[:, start : start + 4] ^= noise.integers(1, 256, (len(rows), 4), np.uint8)
         return True
@@ -97,7 +98,7 @@ def test_a_relay_recombines_and_never_just_forwards():
     rows = {"source": set(), "r1": set()}
     for sender, _, side, datagram in seen:
         if sender in rows and not side and datagram[2] == wire.Kind.LONG:
-            rows[sender].add(datagram[wire.HEADER_BYTES :])
+            rows[sender].add(datagram[HEADERS[1].size :])
     assert len(rows["r1"]) > 200
     assert not rows["source"] & rows["r1"]
 

@@ -48,7 +48,7 @@ class Display:
         self._out.print(picture, "", sep="\n")
         self._say("Each of r4, r5 and r6 mixes what all of r1, r2 and r3 send.")
         if not has_side:
-            self._say("Source and sink share only a key: hashes and ACKs cross the relays too.")
+            self._say("There is no side channel: hashes and ACKs cross the relays too.")
         self._say("")
 
     @contextmanager

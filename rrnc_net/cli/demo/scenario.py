@@ -14,13 +14,14 @@ from rrnc_net import attacks, field
 from rrnc_net.cli.demo.processes import Process, Processes, processes
 from rrnc_net.cli.scrape import scrape
 from rrnc_net.daemon.files import PathPayload
-from rrnc_net.daemon.keyfile import write_key
+from rrnc_net.daemon.keyfile import ensure_identity
 from rrnc_net.errors import ConfigError, RrncError, TransferError
 from rrnc_net.lab import loopback
 from rrnc_net.network import shapes
 from rrnc_net.network.model import Address, Model
 from rrnc_net.network.render import render_network
 from rrnc_net.network.wording import printable
+from rrnc_net.protocol.crypto.identity import public_bytes
 
 WIDTH = 3  # relays in each of the two layers
 MALICIOUS = "r1"
@@ -77,25 +78,27 @@ class Scenario:
             raise TransferError(f"cannot run the demo: {printable(error)}") from None
 
     def _run(self, machine: Processes, show: Callable[[Glimpse], None]) -> Result:
-        net, key, inbox = (machine.folder / name for name in ("net.toml", "sink.key", "inbox"))
+        net, inbox = machine.folder / "net.toml", machine.folder / "inbox"
         file = self.file.absolute() if self.file else self._generate(machine.folder / "random.bin")
         sent = _sha256(file)
         network = loopback.on_loopback(
             shapes.layered([WIDTH] * 2, model=self.model, rate=LINK_RATE)
         )
         (metrics,) = loopback.free_addresses(1, socket.SOCK_STREAM)
-        net.write_text(render_network(network))
-        write_key(key)
+        identities = {name: machine.folder / f"{name}.id" for name in network.nodes}
+        keys = {name: public_bytes(ensure_identity(path)) for name, path in identities.items()}
+        net.write_text(render_network(network.with_public_keys(keys)))
 
         def start(name: str, *arguments: object) -> Process:
-            return machine.start(name, network.nodes[name].role, net, "--node", name, *arguments)
+            own = "--node", name, "--identity", identities[name]
+            return machine.start(name, network.nodes[name].role, net, *own, *arguments)
 
         malice = {MALICIOUS: [f"--attack={self.attack}"]} if self.attack else {}
         relays = [start(name, *malice.get(name, ())) for name in network.relays]
         watched = "--json", "--compare-plain", "--metrics", metrics
-        sink = start("sink", "--key", key, "--out", inbox, "--once", *watched)
+        sink = start("sink", "--out", inbox, "--once", *watched)
         _await_start([*relays, sink])
-        source = start("source", "--key", key, "--json", file)
+        source = start("source", "--json", file)
         for _ in _ticks(relays):
             if not (source.running and sink.running):
                 break

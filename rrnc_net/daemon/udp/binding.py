@@ -1,6 +1,7 @@
 """Decides which of this host's addresses a node listens on and sends from, and listens there."""
 
 import asyncio
+import contextlib
 import errno
 import functools
 import socket
@@ -15,6 +16,7 @@ from rrnc_net.network.model import Address
 
 BIND_NAME_SECONDS = 10.0  # nothing can start without the address given to --bind
 CHECK_SECONDS = 1.0  # no portable event says that a host has gained or lost an address
+_PORT_DRAWS = 3
 
 
 class Binding:
@@ -42,7 +44,13 @@ class Binding:
         await self.name.start(BIND_NAME_SECONDS if self._overridden else names.START_SECONDS)
 
     def open(self, *, remote_peers: bool) -> None:
-        self._listen(self._choose(remote_peers))
+        hosts, any_port = self._choose(remote_peers), not self.port
+        for _ in range(_PORT_DRAWS if any_port else 0):  # a port may be free for one family only
+            with contextlib.suppress(ConfigError):
+                return self._listen(hosts)
+            self._close_sockets()
+            self.port = 0
+        return self._listen(hosts)
 
     def watch(
         self, on_change: Callable[[], None], on_check: Callable[[], None] = lambda: None
@@ -144,6 +152,7 @@ class Binding:
                 self.readers[sock] = quirks.Reader(sock, on_readable)
                 quirks.report_destinations(sock)
                 sock.bind(to_sockaddr(host, self.port))
+                self.port = sock.getsockname()[1]
                 self._prepare(sock)
             except OSError as error:
                 raise ConfigError(self._explain(error, host)) from None

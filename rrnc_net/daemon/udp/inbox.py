@@ -3,6 +3,7 @@
 import errno
 import socket
 import time
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +16,9 @@ from rrnc_net.field import Matrix
 
 TURN_SECONDS = 0.010  # a neighbour whose turn takes longer gets a smaller one
 SMALLEST_TURN_DATAGRAMS = 4
+
+Runs = list[tuple[int, int]]  # the length and count of datagrams that follow each other
+Sift = Callable[[memoryview, Runs], Runs]  # removes datagrams from a read, and closes the gaps
 
 
 class Listener(Protocol):
@@ -34,8 +38,10 @@ class Shared:
 class Inbox:
     """The receiving half of one connected socket."""
 
-    def __init__(self, sock: socket.socket, gro: bool, shared: Shared, listener: Listener) -> None:
-        self._sock = sock
+    def __init__(
+        self, sock: socket.socket, gro: bool, shared: Shared, listener: Listener, sift: Sift | None
+    ) -> None:
+        self._sock, self._sift = sock, sift
         self._slot = quirks.GRO_BYTES if gro else shared.longest
         self._shared = shared
         self._listener = listener
@@ -76,11 +82,11 @@ class Inbox:
         if not drained or spent > shared.poller.most_bytes:  # a short queue has not overflowed
             self._count_overflows()
         started = time.perf_counter()
-        self._deliver(runs)
+        self._deliver(self._sift(shared.buffer.data, runs) if self._sift else runs)
         self._size_next_turn(spent, time.perf_counter() - started)
         return spent, drained
 
-    def _deliver(self, runs: list[tuple[int, int]]) -> None:
+    def _deliver(self, runs: Runs) -> None:
         start = 0
         for length, count in runs:
             if self.reader.closed:

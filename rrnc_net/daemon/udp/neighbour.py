@@ -1,18 +1,16 @@
 """A neighbour's addresses, a path to each, and the choice of the one to send on."""
 
 import math
-import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from rrnc_net import limits
-from rrnc_net.daemon import log
-from rrnc_net.daemon.loglimit import LogLimiter
 from rrnc_net.daemon.udp import names, quirks
 from rrnc_net.daemon.udp.binding import Binding
-from rrnc_net.daemon.udp.drops import Drop, OnDrop
-from rrnc_net.daemon.udp.hosts import Host, show
+from rrnc_net.daemon.udp.complaints import Complaints
+from rrnc_net.daemon.udp.drops import Drop
+from rrnc_net.daemon.udp.hosts import Host
 from rrnc_net.daemon.udp.inbox import Shared
 from rrnc_net.daemon.udp.path import Path
 from rrnc_net.daemon.udp.silence import Silence
@@ -32,9 +30,7 @@ class Context:
     binding: Binding
     shared: Shared
     on_batch: OnBatch
-    on_drop: OnDrop
-    once: LogLimiter = field(default_factory=lambda: LogLimiter(math.inf))
-    seldom: LogLimiter = field(default_factory=lambda: LogLimiter(60, limits.NEIGHBOURS))
+    complaints: Complaints
 
 
 class Neighbour:
@@ -42,8 +38,8 @@ class Neighbour:
         self.name = names.Name(address.host)
         self.port = address.port
         self.hosts: tuple[Host, ...] = ()
-        self._node = node
-        self._context = context
+        self._node, self._address = node, str(address)
+        self._context, self._complaints = context, context.complaints
         self._paths: dict[tuple[Host, Host], Path] = {}  # by remote and local address
         self._current: Path | None = None
         self._silence = Silence()
@@ -89,49 +85,24 @@ class Neighbour:
         self._context.on_batch(self._node, batch)
 
     def handle_drop(self, reason: Drop, count: int) -> None:
-        self._context.on_drop(self._node, reason.value, count)
-        if reason is Drop.OVERSIZED and self._context.seldom.allow((reason, self._node)):
-            log.warning(
-                "datagrams are too long; is `mtu` the same in every network file?",
-                neighbour=self._node,
-            )
+        self._complaints.drop(self._node, reason, count)
 
     def handle_unreachable(self, path: Path, code: int) -> None:
         self.name.hurry()
         if path is self._current:
             self._rotate()
-        if self._context.seldom.allow((Drop.UNREACHABLE, self._node)):
-            log.info(
-                "neighbour is not reachable; still trying",
-                neighbour=self._node,
-                address=show(self.name.text, self.port),
-                error=os.strerror(code),
-            )
+        self._complaints.unreachable(self._node, self._address, code)
 
     def handle_narrow_path(self, mtu: int | None) -> None:
-        if self._context.once.allow("mtu"):
-            log.warning(
-                "the path is too narrow, so packets are fragmented, which is slower and multiplies"
-                " loss; lower `mtu` in the network file",
-                neighbour=self._node,
-                path_mtu=mtu,
-            )
+        self._complaints.narrow_path(self._node, mtu)
 
     def handle_gso_failure(self, code: int) -> None:
-        if self._context.once.allow("gso"):
-            log.info("GSO failed; sending singly", neighbour=self._node, error=os.strerror(code))
+        self._complaints.gso_failure(self._node, code)
 
     def _note_silence(self) -> None:
-        """A firewall that drops returns no error. Where one comes, it has been logged already."""
         self._silent_spells += 1
-        lasting = self._silent_spells >= SILENT_SPELLS and self._current is not None
-        if lasting and self._context.seldom.allow((Drop.UNREACHABLE, self._node)):
-            log.warning(
-                "neighbour is silent; is it running, and are both UDP ports open?",
-                neighbour=self._node,
-                address=show(self.name.text, self.port),
-                own_port=self._context.binding.port,
-            )
+        if self._silent_spells >= SILENT_SPELLS and self._current is not None:
+            self._complaints.silent(self._node, self._address, self._context.binding.port)
 
     def _try_elsewhere(self) -> None:
         self.name.hurry()
@@ -172,11 +143,4 @@ class Neighbour:
             self._current = None
 
     def _warn_no_path(self, error: OSError) -> None:
-        if self._context.seldom.allow(("no path", self._node)):
-            log.warning(
-                "no route from this node's address to a neighbour; still trying",
-                own=self._context.binding.name.text,
-                neighbour=self._node,
-                address=show(self.name.text, self.port),
-                error=error.strerror,
-            )
+        self._complaints.no_route(self._node, self._address, self._context.binding.name.text, error)

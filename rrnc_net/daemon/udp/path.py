@@ -8,7 +8,7 @@ from typing import Protocol
 
 from rrnc_net.daemon.udp import batches, quirks
 from rrnc_net.daemon.udp.drops import Drop
-from rrnc_net.daemon.udp.inbox import Inbox, Shared
+from rrnc_net.daemon.udp.inbox import Inbox, Shared, Sift
 from rrnc_net.field import Matrix
 
 # Large datagrams leave as "don't fragment" for this long, so that a narrow hop can make itself
@@ -30,13 +30,15 @@ class Owner(Protocol):
 
 
 class Path:
-    def __init__(self, sock: socket.socket, shared: Shared, owner: Owner) -> None:
+    def __init__(
+        self, sock: socket.socket, shared: Shared, owner: Owner, sift: Sift | None = None
+    ) -> None:
         self._sock = sock
         self._longest = shared.longest
         self._owner = owner
         offload = quirks.enable_offload(sock)
         self._gso_from = -math.inf if offload else math.inf
-        self._inbox = Inbox(sock, offload, shared, self)
+        self._inbox = Inbox(sock, offload, shared, self, sift)
         self._reader = self._inbox.reader
         self._discovering = True
         self._discovery_ends = math.inf

@@ -108,3 +108,10 @@ class Poller:
         if running:
             self._due_at = time.perf_counter() + self._interval
             self._timer = self._loop.call_later(self._interval, self._poll)
+
+
+class OnArrival(Poller):
+    """Never polls: for a socket whose datagrams must not fall behind those of the links."""
+
+    def wake_up(self, member: Member) -> None:
+        member.take_turn()

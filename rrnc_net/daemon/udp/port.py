@@ -18,6 +18,7 @@ from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
 from rrnc_net.daemon.udp import names, quirks
 from rrnc_net.daemon.udp.binding import Binding
+from rrnc_net.daemon.udp.complaints import Complaints
 from rrnc_net.daemon.udp.drops import Drop, OnDrop
 from rrnc_net.daemon.udp.hosts import Host, from_sockaddr, show
 from rrnc_net.daemon.udp.inbox import Shared
@@ -44,12 +45,13 @@ class Port:
         on_interval: Callable[[], None],
     ) -> None:
         #: The bytes of full-size datagrams that one neighbour's kernel queue holds.
-        self.receive_buffer_bytes = quirks.queue_capacity(_check_buffers(), max_datagram)
+        self.receive_buffer_bytes = quirks.queue_capacity(check_buffers(), max_datagram)
         self._max_datagram = max_datagram
         self._on_drop = on_drop
         self._binding = Binding(address, bind, quirks.share_port, self._read_unclaimed)
         self.poller = Poller(self.receive_buffer_bytes, fastest, on_interval)
-        context = Context(self._binding, Shared(max_datagram, self.poller), on_batch, on_drop)
+        shared = Shared(max_datagram, self.poller)
+        context = Context(self._binding, shared, on_batch, Complaints(on_drop))
         self._neighbours = {node: Neighbour(node, at, context) for node, at in neighbours.items()}
         self._senders: dict[tuple[Host, int], Neighbour] = {}
         self._overflows = weakref.WeakKeyDictionary[socket.socket, int]()
@@ -201,7 +203,7 @@ class Port:
             )
 
 
-def _check_buffers() -> int:
+def check_buffers() -> int:
     """Returns the size of the receive buffers that this host grants."""
     receive, send = quirks.granted_buffers()
     wanted = limits.SOCKET_BUFFER_BYTES

@@ -19,6 +19,7 @@ LINUX = sys.platform == "linux"
 UDP_SEGMENT = 103
 UDP_GRO = 104
 _SO_MEMINFO = 55
+_SO_BINDTODEVICE = 25
 _IP_PKTINFO = 8 if LINUX else 26
 _IP_MTU_DISCOVER, _IP_PMTUDISC_DONT = 10, 0
 _IP_MTU, _IPV6_MTU = 14, 24
@@ -52,9 +53,16 @@ def is_local(host: Host) -> bool:
     return True
 
 
-def routed_source(remote: Host, port: int) -> Host:
+def tie_to_device(sock: socket.socket, device: str | None) -> None:
+    """Before Linux 5.7, this takes CAP_NET_RAW."""
+    if device:
+        sock.setsockopt(socket.SOL_SOCKET, _SO_BINDTODEVICE, os.fsencode(device))
+
+
+def routed_source(remote: Host, port: int, device: str | None = None) -> Host:
     """The address that the routing table would send from. Sends nothing."""
     with new_socket(remote) as probe:
+        tie_to_device(probe, device)
         probe.connect(to_sockaddr(remote, port))
         return from_sockaddr(probe.getsockname())
 
@@ -68,11 +76,14 @@ def share_port(sock: socket.socket) -> None:
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
 
 
-def connect(local: Host, local_port: int, remote: Host, remote_port: int) -> socket.socket:
+def connect(
+    local: Host, local_port: int, remote: Host, remote_port: int, device: str | None = None
+) -> socket.socket:
     """A socket on a shared port whose queue holds nothing but datagrams from `remote`."""
     with contextlib.ExitStack() as on_failure:
         sock = on_failure.enter_context(new_socket(remote))
         share_port(sock)
+        tie_to_device(sock, device)
         # Between bind and connect the socket takes anyone's datagrams. Leave room for only a few,
         # and discard those.
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)

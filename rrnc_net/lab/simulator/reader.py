@@ -15,7 +15,8 @@ from rrnc_net import limits
 from rrnc_net.daemon.udp import polling
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Network
-from rrnc_net.protocol.machine import NEVER, Batches
+from rrnc_net.protocol.machine import NEVER
+from rrnc_net.protocol.secure.keypair import PathId
 
 _WAKE_UP_SECONDS = 0.00025  # about what a daemon needs to wake, read and poll
 
@@ -31,14 +32,14 @@ class Reader:
     def __init__(self, interval: float, seed: int) -> None:
         self._interval = interval
         self._draw = random.Random(seed).random
-        self._parcels: list[tuple[float, int, str, list[float], Matrix]] = []
+        self._parcels: list[tuple[float, int, PathId, list[float], Matrix]] = []
         self._order = count()
         self._read_at = -NEVER
         self._wake_ups = self._empty_reads = 0
         self.periodic = False
         self.due = NEVER  # when to `read` next
 
-    def expect(self, sender: str, times: list[float], batch: Matrix) -> bool:
+    def expect(self, sender: PathId, times: list[float], batch: Matrix) -> bool:
         """Take datagrams that are on their way. Returns whether that moved `due` forward."""
         heapq.heappush(self._parcels, (times[0], next(self._order), sender, times, batch))
         if self.periodic or (due := self._on_arrival()) >= self.due:
@@ -46,9 +47,9 @@ class Reader:
         self.due = due
         return True
 
-    def read(self, now: float) -> Batches:
+    def read(self, now: float) -> list[tuple[PathId, Matrix]]:
         """All that has arrived, with each neighbour's runs of one length joined."""
-        batches: Batches = []
+        batches = []
         for sender, pieces in self._arrived(now).items():
             if len(pieces) == 1:
                 batches.append((sender, pieces[0]))
@@ -59,9 +60,9 @@ class Reader:
         self._plan(now, bool(batches))
         return batches
 
-    def _arrived(self, now: float) -> dict[str, list[Matrix]]:
+    def _arrived(self, now: float) -> dict[PathId, list[Matrix]]:
         parcels = self._parcels
-        pieces: dict[str, list[Matrix]] = {}
+        pieces: dict[PathId, list[Matrix]] = {}
         while parcels and parcels[0][0] <= now:
             _, order, sender, times, batch = heapq.heappop(parcels)
             if times[-1] > now:

@@ -9,17 +9,21 @@ from itertools import count
 from typing import Any
 
 from rrnc_net.field import Matrix
+from rrnc_net.lab.simulator.hosts import SimulatedHosts
 from rrnc_net.lab.simulator.reader import Reader, polling_interval
 from rrnc_net.lab.simulator.shells import Disk, Run, Verifier
 from rrnc_net.lab.simulator.traffic import Traffic
 from rrnc_net.lab.simulator.wires import Conditions, Wire
-from rrnc_net.network.model import Address, Network, Role
+from rrnc_net.network.model import Network, Role
 from rrnc_net.network.solvers import Edge
 from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import NEVER, Machine
 from rrnc_net.protocol.node import NodeMachine
 from rrnc_net.protocol.relay import Relay
+from rrnc_net.protocol.secure.keypair import PathId
+from rrnc_net.protocol.secure.node import SecureNode
+from rrnc_net.protocol.secure.peer import Outgoing
 from rrnc_net.protocol.sink import Sink
 from rrnc_net.protocol.source import Source
 from rrnc_net.protocol.wire import as_batch
@@ -53,9 +57,12 @@ class Simulation:
         seed: int = 0,
         timeout: float = 30.0,
         attacks: Mapping[str, Callable[[NodeMachine], Machine]] | None = None,
+        bwlimits: Mapping[str, int] | None = None,
     ) -> None:
-        hosts = {name: Address(f"host{index}", 1) for index, name in enumerate(network.nodes)}
-        network = network.with_addresses(hosts)  # nodes on one host would not pace themselves
+        self.hosts = SimulatedHosts(network, seed)
+        network = self.hosts.network
+        self.bwlimits = dict(bwlimits or {})
+        self.guarded: dict[str, SecureNode] = {}  # in version 2, each machine behind its guards
         self.network, self.timeout, self.now = network, timeout, 0.0
         self.attacks = dict(attacks or {})
         self.taps: list[Tap] = []
@@ -105,14 +112,23 @@ class Simulation:
         """Start a relay or a sink, with nothing in memory."""
         links = self._links(name)
         if self.network.nodes[name].role is Role.SINK:
-            self.machines[name] = NodeMachine(links, Sink(links, self.keys[name], self.timeout))
+            identity = self.hosts.identities.get(name)
+            sink = Sink(links, self.keys[name], self.timeout, identity=identity)
+            self._install(links, NodeMachine(links, sink))
         else:
             relay = NodeMachine(links, Relay(links))
-            self.machines[name] = self.attacks[name](relay) if name in self.attacks else relay
+            self._install(links, self.attacks[name](relay) if name in self.attacks else relay)
         self.poll(name)
 
     def kill(self, name: str) -> None:
         self.machines.pop(name, None)
+        self.guarded.pop(name, None)
+
+    def stop(self, name: str) -> None:
+        """Let a node exit in good order."""
+        if node := self.guarded.get(name):
+            self._send_guarded(name, node.links.close(self.now), node.side.close(self.now))
+        self.kill(name)
 
     def send(self, data: bytes, *, seekable: bool = True) -> Run:
         """Start the source afresh, with this to send."""
@@ -126,8 +142,8 @@ class Simulation:
         for disk in self.disks.values():
             disk.verifier = Verifier(data) if endless else None
         links = self._links(self.network.source)
-        source = Source(links, dict(self.keys), self.timeout)
-        self.machines[self.network.source] = NodeMachine(links, source)
+        source = Source(links, dict(self.keys), self.timeout, self.hosts.identities.get(links.name))
+        self._install(links, NodeMachine(links, source))
         self.run = Run(self.now, source, data, seekable, endless)
         self.poll(self.network.source)
         return self.run
@@ -155,27 +171,44 @@ class Simulation:
         """Put datagrams on a wire, as `sender` would."""
         if self.taps and not all([tap(sender, receiver, batch, side) for tap in self.taps]):  # noqa: C419
             return
-        reader = self._readers[receiver]
+        reader, origin = self._readers[receiver], self.hosts.origin(sender)
         for times, arriving in self._wires[sender, receiver, side].carry(self.now, batch):
             if side:
-                self.at(times[-1], partial(self._read_side, sender, receiver, arriving))
-            elif reader.expect(sender, times, arriving):
+                self.at(times[-1], partial(self._read_side, origin, receiver, arriving))
+            elif reader.expect(origin, times, arriving):
                 self.at(reader.due, partial(self._read, receiver, reader.due))
 
     def poll(self, name: str) -> None:
         """Let a node act. Needed only after changing it, or its disk, from outside."""
         while machine := self.machines.get(name):
-            batches, side, events, deadline = machine.poll(self.now)
-            for neighbour, batch in batches:
-                self.inject(name, neighbour, batch)
-            for peer, datagram in side:
-                self.inject(name, str(peer), as_batch(datagram), side=True)
+            if node := self.guarded.get(name):
+                on_links, on_side, events, deadline = node.poll(self.now)
+                self._send_guarded(name, on_links, on_side)
+            else:
+                batches, side, events, deadline = machine.poll(self.now)
+                for neighbour, batch in batches:
+                    self.inject(name, neighbour, batch)
+                for peer, datagram in side:
+                    self.inject(name, str(peer), as_batch(datagram), side=True)
             if not self._react(name, machine, events):
                 self._wake(name, deadline)
                 return
 
     def _links(self, name: str) -> Links:
-        return Links(self.network, name, random.Random(self._random.getrandbits(64)).randbytes)
+        entropy = random.Random(self._random.getrandbits(64)).randbytes
+        return Links(self.network, name, entropy, bwlimit=self.bwlimits.get(name))
+
+    def _install(self, links: Links, machine: Machine) -> None:
+        self.machines[links.name] = machine
+        if identity := self.hosts.identities.get(links.name):
+            locators = self.hosts.locate, self.hosts.locate_side
+            self.guarded[links.name] = SecureNode(self.now, machine, links, identity, *locators)
+
+    def _send_guarded(self, name: str, on_links: list[Outgoing], on_side: list[Outgoing]) -> None:
+        for side, outgoing in (True, on_side), (False, on_links):
+            for neighbour, path, batch in outgoing:
+                if self.hosts.reaches(path, neighbour, batch.size):
+                    self.inject(name, neighbour, batch, side=side)
 
     def _react(self, name: str, machine: Machine, events: list[Event]) -> bool:
         user = machine.user if isinstance(machine, NodeMachine) else None
@@ -185,7 +218,7 @@ class Simulation:
             return False
         fed = self.run.react(self.now, events)
         if self.run.finished_at is not None:
-            self.kill(name)  # the command exits
+            self.stop(name)  # the command exits
         return fed
 
     def _wake(self, name: str, deadline: float) -> None:
@@ -213,16 +246,23 @@ class Simulation:
         if reader.due != NEVER:
             self.at(reader.due, partial(self._read, name, reader.due))
         if machine := self.machines.get(name):
-            for sender, batch in batches:
-                machine.handle_batch(self.now, sender, batch)
+            node = self.guarded.get(name)
+            for origin, batch in batches:
+                if node:
+                    node.links.receive(self.now, origin, batch)
+                else:
+                    machine.handle_batch(self.now, origin.host, batch)
             if batches or not reader.periodic or self._deadlines[name] <= self.now:
                 self.poll(name)
 
-    def _read_side(self, sender: str, receiver: str, batch: Matrix) -> None:
+    def _read_side(self, origin: PathId, receiver: str, batch: Matrix) -> None:
         machine = self.machines.get(receiver)
         if isinstance(machine, NodeMachine):
-            for datagram in batch:
-                machine.handle_side(self.now, datagram.tobytes(), sender)
+            if node := self.guarded.get(receiver):
+                node.side.receive(self.now, origin, batch)
+            else:
+                for datagram in batch:
+                    machine.handle_side(self.now, datagram.tobytes(), origin.host)
             self._deadlines[receiver] = self.now
             if not self._readers[receiver].periodic:
                 self.poll(receiver)

@@ -15,6 +15,7 @@ KEY_BYTES = 32
 NONCE_BYTES = 12  # of AES-GCM
 GROUP_TAG_BYTES = 4
 
+_SCHEDULE_VERSION = 1  # both versions of the wire share it
 _GROUP = struct.Struct(">BBHHH")
 
 
@@ -28,13 +29,13 @@ class End(StrEnum):
 
 
 def derive(key: bytes, *context: str | bytes) -> bytes:
-    info = wire.pack(["rrnc", wire.VERSION, *context])
+    info = wire.pack(["rrnc", _SCHEDULE_VERSION, *context])
     return HKDF(SHA256(), KEY_BYTES, salt=None, info=info).derive(key)
 
 
 def expand(key: bytes, group: Group, size: int) -> bytes:
     """Bytes that depend on the key and on all of the group but its tag. The tag is the first 4."""
-    kind, route, stage_size, phase, name, width = group
+    kind, route, stage_size, phase, name, width, _ = group
     fields = (
         _GROUP.pack(kind, route, stage_size, phase, width)
         + name[: wire.NAME_BYTES - GROUP_TAG_BYTES]

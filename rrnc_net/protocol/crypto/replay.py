@@ -19,3 +19,11 @@ class ReplayWindow:
             self._seen &= (1 << limits.REPLAY_WINDOW_MESSAGES) - 1
             self._newest = number
         self._seen |= 1 << self._newest - number
+
+    def mark_run(self, first: int, count: int) -> bool:
+        """Mark consecutive numbers at once, if they lie ahead of all others."""
+        if first <= self._newest or count > limits.REPLAY_WINDOW_MESSAGES:
+            return False
+        self.mark(first + count - 1)
+        self._seen |= (1 << count) - 1
+        return True

@@ -1,8 +1,8 @@
 """The encrypted envelope of a control message.
 
-An envelope is [version, kind, token, nonce, ciphertext]. The token is the source's fresh nonce for
-one attempt with one sink. The handshake is sealed under keys from the pre-shared key alone; the
-session's keys also take in the token and the sink's nonce, so nothing recorded earlier opens.
+An envelope is [1, kind, token, nonce, ciphertext], in both versions of the wire. The token is the
+source's, for one attempt with one sink. Hello and Challenge are sealed under the two ends' lasting
+key; the session's keys take in the token and the sink's nonce, so nothing recorded earlier opens.
 """
 
 from typing import NamedTuple
@@ -12,13 +12,16 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from rrnc_net.coding.mixing import Entropy
 from rrnc_net.protocol import wire
+from rrnc_net.protocol.crypto import noise
 from rrnc_net.protocol.crypto.keys import NONCE_BYTES, End, derive
 from rrnc_net.protocol.crypto.replay import ReplayWindow
 from rrnc_net.protocol.wire import AEAD_TAG_BYTES, Kind, PeerError, messages
-from rrnc_net.protocol.wire.messages import Message
+from rrnc_net.protocol.wire.messages import Hello, Message, Offer
 
-TOKEN_BYTES = 16
+TOKEN_BYTES = 16  # a longer token goes whole only where the sink may not know it: Hello and Offer
 ENVELOPE_OVERHEAD_BYTES = 3 + 2 + TOKEN_BYTES + 2 + NONCE_BYTES + 3 + AEAD_TAG_BYTES
+
+_VERSION = 1
 
 
 class Envelope(NamedTuple):
@@ -27,12 +30,19 @@ class Envelope(NamedTuple):
     nonce: bytes
     ciphertext: bytes
 
+    @property
+    def attempt(self) -> bytes:
+        return self.token[:TOKEN_BYTES]
+
 
 def parse_envelope(data: bytes) -> Envelope:
-    kind, fields = wire.unpack_datagram(data)
+    kind, fields = wire.unpack_datagram(data, _VERSION)
     envelope = Envelope(kind, *wire.expect(fields, bytes, bytes, bytes))
-    sizes = len(envelope.token), len(envelope.nonce)
-    if kind not in (Kind.HANDSHAKE, Kind.SESSION) or sizes != (TOKEN_BYTES, NONCE_BYTES):
+    if (
+        kind not in (Kind.HANDSHAKE, Kind.SESSION)
+        or len(envelope.token) not in (TOKEN_BYTES, noise.MESSAGE_BYTES)
+        or len(envelope.nonce) != NONCE_BYTES
+    ):
         raise PeerError("malformed")
     return envelope
 
@@ -45,8 +55,9 @@ class _Ciphers:
         self._receiving = AESGCM(derive(key, *context, end.other.value))
 
     def seal(self, kind: Kind, token: bytes, nonce: bytes, message: Message) -> bytes:
+        token = token if isinstance(message, Hello | Offer) else token[:TOKEN_BYTES]
         ciphertext = self._sending.encrypt(nonce, messages.encode(message), token)
-        return wire.pack([wire.VERSION, int(kind), token, nonce, ciphertext])
+        return wire.encode(_VERSION, kind, token, nonce, ciphertext)
 
     def open(self, envelope: Envelope) -> Message:
         try:
@@ -73,7 +84,7 @@ class Session:
     def __init__(
         self, key: bytes, sink: str, end: End, token: bytes, sink_nonce: bytes, sent: int = 0
     ) -> None:
-        self.token, self.sink_nonce, self.sent = token, sink_nonce, sent
+        self.secret, self.token, self.sink_nonce, self.sent = key, token, sink_nonce, sent
         self._ciphers = _Ciphers(key, end, "session", sink, token, sink_nonce)
         self._replay = ReplayWindow()
 

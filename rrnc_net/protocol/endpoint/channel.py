@@ -36,7 +36,10 @@ class Spread(Enum):
 
 
 class Channel:
-    """One end's side of it. `keys` holds the pre-shared key of each sink that this end talks of."""
+    """One end's side of it. `keys` holds the lasting key for each sink that this end talks of.
+
+    In version 2, that key serves only the `early` messages, which set up a session.
+    """
 
     def __init__(self, links: Links, keys: Mapping[str, bytes], end: End) -> None:
         network = links.network
@@ -50,18 +53,29 @@ class Channel:
         self._kind, incoming = (down, up) if end is End.SOURCE else (up, down)
         self._admission = Admission(links, links.plan, incoming)
         self._routes = {sink: network.sinks.index(sink) for sink in keys}
-        self._short_keys: dict[tuple[int, int], bytes] = {
-            (kind, self._routes[sink]): derive(key, "short", sink, sender.value)
-            for sink, key in keys.items()
-            for kind, sender in ((down, End.SOURCE), (up, End.SINK))
-        }
+        self._version = network.version
+        self._short_keys: dict[tuple[int, int, bool], bytes] = {}  # by kind, route and session
+        for sink, key in keys.items():
+            self._derive_keys(sink, key, in_session=False)
 
-    def send(self, now: float, sink: str, origin: Hashable, sealed: bytes, spread: Spread) -> None:
+    def begin_session(self, sink: str, secret: bytes) -> None:
+        if self._version > 1:
+            self._derive_keys(sink, secret, in_session=True)
+
+    def send(
+        self,
+        now: float,
+        sink: str,
+        origin: Hashable,
+        sealed: bytes,
+        spread: Spread,
+        early: bool = False,
+    ) -> None:
         if self.uses_side:
             self._links.stats.side_bytes += len(sealed)
             self._side.append((origin, sealed))
         else:
-            self._send_short(now, self._routes[sink], [sealed], spread, 1.0)
+            self._send_short(now, self._routes[sink], [sealed], spread, 1.0, early)
 
     def send_all(
         self, now: float, sink: str, sealed: list[bytes], spread: Spread, stretch: float
@@ -80,14 +94,15 @@ class Channel:
             alike = list(run)
             for first in range(0, len(alike), step):
                 bundle = alike[first : first + step]
-                self._send_short(now, self._routes[sink], bundle, spread, stretch)
+                self._send_short(now, self._routes[sink], bundle, spread, stretch, False)
 
     def receive_short(self, now: float, neighbour: str, packets: Packets) -> list[bytes]:
         """The sealed messages, once these packets complete them."""
         group = packets.group
-        key, count = self._short_keys.get((group.kind, group.route)), group.name[0]
+        in_session = self._version > 1 and bool(group.name[_NONCE_BYTES] & 1)
+        key, count = self._short_keys.get((group.kind, group.route, in_session)), group.name[0]
         if key is None or not has_tag(group, expanded := _expand(key, group)):
-            raise PeerError("wrong-key")
+            raise PeerError("stale-session" if in_session else "wrong-key")
         length = group.width - count - short.SUFFIX_BYTES
         if not count or length <= 0:
             raise PeerError("out-of-range")
@@ -113,8 +128,19 @@ class Channel:
         side, self._side = self._side, []
         return side, NEVER
 
+    def _derive_keys(self, sink: str, secret: bytes, in_session: bool) -> None:
+        for kind, sender in (Kind.SHORT_DOWN, End.SOURCE), (Kind.SHORT_UP, End.SINK):
+            key = derive(secret, "short", sink, sender.value)
+            self._short_keys[kind, self._routes[sink], in_session] = key
+
     def _send_short(
-        self, now: float, route: int, bundle: list[bytes], spread: Spread, stretch: float
+        self,
+        now: float,
+        route: int,
+        bundle: list[bytes],
+        spread: Spread,
+        stretch: float,
+        early: bool,
     ) -> None:
         links, count = self._links, len(bundle)
         size = count
@@ -124,10 +150,14 @@ class Channel:
             cover = links.plan.quotas.cover(route)
             size = cover if count == 1 else max(cover, ceil(count * stretch) + cover // 2)
         name = bytes([count]) + self._entropy(_NONCE_BYTES)
+        in_session = self._version > 1 and not early
+        if self._version > 1:  # the nonce's last bit says which key it takes
+            name = name[:-1] + bytes([name[-1] & 0xFE | in_session])
         phase = int.from_bytes(name[1:5]) % limits.QUOTA_SLOTS
         width = count + len(bundle[0]) + short.SUFFIX_BYTES
-        group = Group(self._kind, route, min(size, limits.SHORT_STAGE_PACKETS), phase, name, width)
-        expanded = _expand(self._short_keys[self._kind, route], group)
+        size = min(size, limits.SHORT_STAGE_PACKETS)
+        group = Group(self._kind, route, size, phase, name, width, self._version)
+        expanded = _expand(self._short_keys[self._kind, route, in_session], group)
         group = group._replace(name=name + expanded[:GROUP_TAG_BYTES])
         encoder = Encoder(short.encode(b"".join(bundle), expanded[GROUP_TAG_BYTES:]), self._entropy)
         source = PacketSource(group, encoder, now + _SHORT_LIFE_SECONDS)

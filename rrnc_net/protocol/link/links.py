@@ -1,6 +1,7 @@
 """A node's links: a sender and a receiver for each neighbour, and the checks on what arrives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from rrnc_net import limits
 from rrnc_net.coding import short
@@ -8,8 +9,10 @@ from rrnc_net.coding.mixing import Entropy
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Model, Network
 from rrnc_net.network.plan import Plan
+from rrnc_net.network.solvers import Edge
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.congestion.controller import DECLARED, LOCAL, UNDECLARED
+from rrnc_net.protocol.link.bwlimit import SendLimit
 from rrnc_net.protocol.link.receiver import LinkReceiver
 from rrnc_net.protocol.link.scheduler import OWN
 from rrnc_net.protocol.link.sender import LinkSender
@@ -23,19 +26,40 @@ _DEFAULT_WINDOW_BYTES = limits.SOCKET_BUFFER_BYTES // 2
 PacketHandler = Callable[[float, str, Packets], None]
 
 
+class NarrowPath(NamedTuple):
+    """A link that silently drops IP packets over this size."""
+
+    sender: str
+    receiver: str
+    mtu: int
+    expires: float
+
+
 class Links:
-    """`window` is how many bytes of one neighbour's datagrams can wait in front of this node."""
+    """`window` is how many bytes of one neighbour's datagrams can wait in front of this node.
+
+    `bwlimit` is this host's cap, in bit/s.
+    """
 
     def __init__(
-        self, network: Network, name: str, entropy: Entropy, window: int = _DEFAULT_WINDOW_BYTES
+        self,
+        network: Network,
+        name: str,
+        entropy: Entropy,
+        window: int = _DEFAULT_WINDOW_BYTES,
+        bwlimit: int | None = None,
     ) -> None:
-        self.network, self.name, self.entropy = network, name, entropy
+        self.network, self.name, self.entropy, self.bwlimit = network, name, entropy, bwlimit
+        self._version = version = network.version
         self.plan = plan = NodePlan(Plan.of(network), name)
         self.stats = Stats()
         self.receivers: dict[str, LinkReceiver] = {}
         self.senders: dict[str, LinkSender] = {}
         self.differing: set[str] = set()  # neighbours whose network file is another
-        frame = wire.frame_bytes(network.row_bytes)
+        self.losing_long_packets: set[str] = set()  # neighbours, until that is looked into
+        self.narrow_paths: dict[Edge, NarrowPath] = {}
+        frame = network.datagram_bytes + wire.FRAME_OVERHEAD_BYTES
+        limit = SendLimit(bwlimit, frame) if bwlimit else None
         for side, feeders in (plan.upstreams, plan.downstreams), (plan.downstreams, plan.upstreams):
             weights = self.weights(feeders)
             for neighbour in side:
@@ -48,7 +72,9 @@ class Links:
                 )
                 # A random start lets the receiver tell a restart from duplicates.
                 first = int.from_bytes(entropy(4))
-                self.senders[neighbour] = LinkSender(profile, rate, frame, weights, first, stats)
+                self.senders[neighbour] = LinkSender(
+                    profile, rate, frame, weights, first, stats, version, limit
+                )
 
     def weights(self, feeders: tuple[str, ...]) -> dict[str, float]:
         """The shares in which these neighbours, and the node itself, get a link that is full."""
@@ -64,9 +90,9 @@ class Links:
         stats = self.stats.links[neighbour]
         stats.received_packets += len(batch)
         stats.received_bytes += batch.size
-        for run in wire.split(batch):
+        for run in wire.split(batch, self._version):
             try:
-                parsed = wire.parse(run)
+                parsed = wire.parse(run, self._version)
                 if isinstance(parsed, Packets):
                     self._receive_packets(now, neighbour, parsed, handler)
                 elif isinstance(parsed, Report):
@@ -78,7 +104,10 @@ class Links:
 
     def transmit(self, now: float, batches: Batches) -> None:
         """Append all that the senders may send now."""
-        for neighbour, sender in self.senders.items():
+        senders: Iterable[tuple[str, LinkSender]] = self.senders.items()
+        if self.bwlimit:  # they take turns
+            senders = sorted(senders, key=lambda item: item[1].sent_at)
+        for neighbour, sender in senders:
             if sender.deadline <= now:
                 for batch in sender.poll(now):
                     self._emit(neighbour, batch, batches)
@@ -88,9 +117,8 @@ class Links:
         deadline = NEVER
         for neighbour, receiver in self.receivers.items():
             if receiver.deadline <= now:
-                self._emit(
-                    neighbour, wire.as_batch(wire.encode_report(receiver.report(now))), batches
-                )
+                report = wire.encode_report(receiver.report(now), self._version)
+                self._emit(neighbour, wire.as_batch(report), batches)
             deadline = min(deadline, receiver.deadline, self.senders[neighbour].deadline)
         return deadline
 
@@ -112,7 +140,10 @@ class Links:
             self.differing.discard(neighbour)
         else:
             self.differing.add(neighbour)
-        self.senders[neighbour].handle_report(now, report)
+        sender = self.senders[neighbour]
+        sender.handle_report(now, report)
+        if sender.loses_long_packets:
+            self.losing_long_packets.add(neighbour)
 
     def _check(self, neighbour: str, group: Group) -> None:
         network = self.network

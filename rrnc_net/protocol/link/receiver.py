@@ -20,6 +20,11 @@ class LinkReceiver:
         self.blocking = False
         self.deadline = NEVER
 
+    @property
+    def used(self) -> bool:
+        """Whether a packet or a probe has ever come."""
+        return bool(self._span)
+
     def accept(self, now: float, sequences: list[int], length: int) -> list[int] | None:
         """Note arrivals. Returns the positions of the new ones, or None if all are new."""
         count, first = len(sequences), sequences[0]

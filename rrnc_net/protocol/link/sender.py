@@ -17,6 +17,7 @@ from rrnc_net.protocol.congestion.delivery_rate import DeliveryRateController
 from rrnc_net.protocol.congestion.loss import LossEstimator
 from rrnc_net.protocol.congestion.pacer import Pacer
 from rrnc_net.protocol.congestion.rtt import RttEstimator
+from rrnc_net.protocol.link.bwlimit import SendLimit
 from rrnc_net.protocol.link.repair import proactive_packets
 from rrnc_net.protocol.link.scheduler import OWN_PARTS, Job, PacketSource, Scheduler
 from rrnc_net.protocol.machine import NEVER
@@ -32,6 +33,7 @@ _PERSIST_SECONDS = 0.1  # between zero-window probes, in case the report that op
 # A neighbour counts as silent after both of these. Four probes all fail on 2% of tries at 20% loss.
 _SILENT_SECONDS = 0.3
 _SILENT_PROBES = 4
+_BLACK_HOLE_PACKETS = 8  # under an initial window; at 20% loss, once in 400,000 by chance
 
 
 @dataclass(slots=True)
@@ -51,7 +53,10 @@ class LinkSender:
         weights: Mapping[str, float],
         first_sequence: int,
         stats: LinkStats,
+        version: int = 1,
+        limit: SendLimit | None = None,
     ) -> None:
+        self._version, self._limit = version, limit
         self._rtt = RttEstimator(0.0)  # an early probe costs less than a late repair
         self.controller: Controller = DeliveryRateController(
             profile, declared_bits, frame, self._rtt
@@ -68,7 +73,8 @@ class LinkSender:
         self._bursts: deque[_Burst] = deque()
         self._probes = 0  # since the last report
         self._last_probe = -1, 0.0  # its sequence number, and when it went
-        self._sent_at = -NEVER
+        self.sent_at = -NEVER
+        self._losing = 0, 0  # the longest frame that is being lost, and how many in a row
         self._asked_at = NEVER  # the first send since the last report
         self._probe_at = NEVER
         self._busy_seconds, self._busy_since = 0.0, NEVER
@@ -80,6 +86,11 @@ class LinkSender:
     @property
     def idle(self) -> bool:
         return not (self._bursts or self.queue.backlog)
+
+    @property
+    def loses_long_packets(self) -> bool:
+        """Reports come, and say that none of the longest packets arrive."""
+        return self._losing[1] >= _BLACK_HOLE_PACKETS
 
     def take_service(self, now: float) -> tuple[float, float]:
         """Since the last call: the bytes of stages that got through, and the seconds that took."""
@@ -144,6 +155,9 @@ class LinkSender:
             if free <= 0 or not budget:
                 paced_until = self._pacer.next_send_at if free > 0 else NEVER
                 break
+            if self._limit and not (budget := min(budget, self._limit.budget(now))):
+                paced_until = self._limit.pacer.next_send_at
+                break
             allowed = max(1, int(min(budget, free) // job.source.frame))
             batches.append(self._send(now, job, min(job.count, allowed, _BURST_PACKETS)))
         else:
@@ -163,7 +177,7 @@ class LinkSender:
 
     def _may_send(self, now: float) -> bool:
         """A closed window may stay so for seconds, and control messages cannot wait that long."""
-        persists = not self.blocked or now >= self._sent_at + _PERSIST_SECONDS
+        persists = not self.blocked or now >= self.sent_at + _PERSIST_SECONDS
         return persists and len(self._bursts) < limits.BURSTS_IN_FLIGHT
 
     def _wants_report(self) -> bool:
@@ -174,15 +188,17 @@ class LinkSender:
         assert source.mixer is not None
         self._bursts.append(_Burst(self._next, count, now, job))
         batch = self.stamp(source.group, job.total, count)
-        source.mixer.emit(batch[:, wire.HEADER_BYTES :])
+        source.mixer.emit(batch[:, -source.group.width :])
         self.queue.take(job, count)
         job.in_flight += count
-        self._sent_at = now
+        self.sent_at = now
         self._in_flight += count * source.frame
         if not source.group.kind:
             self._served_bytes += count * source.frame * (1 - self._loss.share)
         self.controller.on_sent(now, None if source.group.kind else source.frame)
         self._pacer.on_sent(count * source.frame, self.controller.pacing_rate())
+        if self._limit:
+            self._limit.on_sent(count * source.frame)
         self._asked_at = min(self._asked_at, now)
         if not self._probes:
             self._probe_at = now + self._probe_timeout()
@@ -205,6 +221,9 @@ class LinkSender:
         self._in_flight -= size
         self.controller.on_acked(now, burst.sent_at, size, delivered)
         self._loss.note(count, lost)
+        if source.frame >= self._losing[0]:
+            in_a_row = count + self._losing[1] * (source.frame == self._losing[0])
+            self._losing = (source.frame, in_a_row) if lost == count else (0, 0)
         if lost:
             self._stats.lost_packets += lost
             self._repair(burst.job, lost)
@@ -215,6 +234,7 @@ class LinkSender:
     def _sample_rtt(self, now: float, sent_at: float, delay: float) -> None:
         rtt = max(0.0, now - sent_at - delay)
         self._rtt.update(rtt)
+        self._stats.round_trip = self._rtt.smoothed
         self.controller.on_rtt_sample(now, sent_at, rtt)
 
     def _repair(self, job: Job, lost: int) -> None:
@@ -250,7 +270,7 @@ class LinkSender:
         self._probe_at = now + self._probe_timeout()
         self._last_probe = self._next, now
         self._next += 1
-        return wire.as_batch(wire.encode_probe(self._next - 1))
+        return wire.as_batch(wire.encode_probe(self._next - 1, self._version))
 
     def _probe_timeout(self) -> float:
         """RFC 9002, section 6.2.1, with a gentler backoff."""

@@ -14,8 +14,10 @@ from cryptography.exceptions import InvalidTag
 
 from rrnc_net import limits
 from rrnc_net.protocol import diagnosis
+from rrnc_net.protocol.crypto.agreement import agreement
+from rrnc_net.protocol.crypto.identity import Identity
 from rrnc_net.protocol.crypto.keys import KEY_BYTES, End
-from rrnc_net.protocol.crypto.sealing import TOKEN_BYTES, Envelope, Handshake, Session
+from rrnc_net.protocol.crypto.sealing import Envelope, Handshake, Session
 from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.endpoint.base import Endpoint
 from rrnc_net.protocol.endpoint.channel import Spread
@@ -71,13 +73,18 @@ class Sink(Endpoint):
     """With `compare_plain`, it also counts what a decoder that trusts every packet would do."""
 
     def __init__(
-        self, links: Links, key: bytes, timeout: float, compare_plain: bool = False
+        self,
+        links: Links,
+        key: bytes,
+        timeout: float,
+        compare_plain: bool = False,
+        identity: Identity | None = None,
     ) -> None:
-        super().__init__(links, {links.name: key}, End.SINK)
-        self._name, self._key, self._timeout = links.name, key, timeout
-        self._compare_plain = compare_plain
-        self._handshake = Handshake(key, links.name, End.SINK, links.entropy)
-        self._boot_key = links.entropy(KEY_BYTES)
+        self._agreement = agreement(links.network, identity, links.network.source, key)
+        super().__init__(links, {links.name: self._agreement.key}, End.SINK)
+        self._name, self._timeout, self._compare_plain = links.name, timeout, compare_plain
+        self._handshake = Handshake(self._agreement.key, links.name, End.SINK, links.entropy)
+        self._seed = links.entropy(KEY_BYTES)  # of the nonces that the sink gives out now
         self._hellos: dict[bytes, int] = {}  # the last serial of each recent token
         self._transfers = 0
         self._transfer: _Transfer | None = None
@@ -125,25 +132,30 @@ class Sink(Endpoint):
 
     def _handle_envelope(self, now: float, envelope: Envelope, origin: Hashable) -> None:
         transfer, token = self._transfer, envelope.token
-        known = transfer if transfer and transfer.session.token == token else None
+        is_known = transfer and transfer.session.token.startswith(token)
+        known = transfer if is_known else None
         if envelope.kind == Kind.HANDSHAKE:
-            nonce = known.session.sink_nonce if known else self._nonce_for(token)
-            self._answer_hello(now, envelope, origin, nonce)
+            self._answer_hello(now, envelope, origin, known)
         elif known:
             message = known.session.open(envelope)
             known.origin, known.heard_at = origin, now
             self._handle_message(now, known, message)
+        elif self._network.version > 1 and token == envelope.attempt:  # so it is no Offer
+            raise PeerError("stale-session")
         else:
-            session = Session(self._key, self._name, End.SINK, token, self._nonce_for(token))
+            nonce, secret = self._agreement.answer(token, self._seed)
+            session = Session(secret, self._name, End.SINK, token, nonce)
             offer = session.open(envelope)
             if not isinstance(offer, Offer):
                 raise PeerError("stale-session")
             self._open(now, session, origin, offer)
 
     def _nonce_for(self, token: bytes) -> bytes:
-        return blake3(self._transfers.to_bytes(8) + token, key=self._boot_key).digest(TOKEN_BYTES)
+        return self._agreement.answer(token, self._seed)[0]
 
-    def _answer_hello(self, now: float, envelope: Envelope, origin: Hashable, nonce: bytes) -> None:
+    def _answer_hello(
+        self, now: float, envelope: Envelope, origin: Hashable, known: _Transfer | None
+    ) -> None:
         hello = self._handshake.open(envelope)
         if not isinstance(hello, Hello) or hello.serial <= self._hellos.get(envelope.token, 0):
             raise PeerError("replayed")
@@ -154,9 +166,10 @@ class Sink(Endpoint):
             self.links.differing.discard(self._network.source)
         else:
             self.links.differing.add(self._network.source)
+        nonce = known.session.sink_nonce if known else self._nonce_for(envelope.token)
         challenge = Challenge(hello.serial, self._network.fingerprint, nonce)
         sealed = self._handshake.seal(envelope.token, challenge)
-        self._channel.send(now, self._name, origin, sealed, self._channel.answer_spread)
+        self._channel.send(now, self._name, origin, sealed, self._channel.answer_spread, early=True)
 
     def _open(self, now: float, session: Session, origin: Hashable, offer: Offer) -> None:
         if old := self._move(self._transfers, Trigger.ABORT):
@@ -167,6 +180,8 @@ class Sink(Endpoint):
         route = self._network.sinks.index(self._name)
         window = ReceiveWindow(self.links, keys, route, self._compare_plain)
         self._transfers += 1
+        self._seed = blake3(self._seed).digest()  # one way, so no later state opens this session
+        self._channel.begin_session(self._name, session.secret)
         self._transfer = _Transfer(
             self._transfers, offer.content_id, session, origin, window, now, now
         )

@@ -21,6 +21,7 @@ from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.generations import Place, generation_bytes, payload_bytes, window_generations
 from rrnc_net.protocol.groups.admission import Admission, Arrivals
 from rrnc_net.protocol.groups.hold_timer import AT_A_SINK, HoldTimer
+from rrnc_net.protocol.link.bwlimit import ReceiveLimit
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.sink.feedback import Feedback
@@ -58,6 +59,8 @@ class ReceiveWindow:
         self._to_try: set[int] = set()
         self._decoded: dict[int, tuple[Place, bytes]] = {}
         self._serial = 0
+        frames = network.generation_size * (network.datagram_bytes + wire.FRAME_OVERHEAD_BYTES)
+        self._bwlimit = ReceiveLimit(links.bwlimit, frames) if links.bwlimit else None
         self.feedback = Feedback(network.generation_size)
         self.base = 0  # the first generation not yet handed on
         self.consumed = 0
@@ -87,6 +90,8 @@ class ReceiveWindow:
         self._check_wanted(number)
         arrivals = self._admission.admit(now, neighbour, packets)
         self.packets_at = now
+        if self._bwlimit:
+            self._bwlimit.on_received(now, len(arrivals.fresh[-1][1]) * arrivals.source.frame)
         if not self._timer.arrived(now, neighbour, arrivals, arrivals.fresh[-1][1].size):
             self._take_stage(now, arrivals)
             return
@@ -159,6 +164,8 @@ class ReceiveWindow:
             self.feedback.healthy(now),
         )
         limit = self.consumed + self._size
+        if self._bwlimit:
+            limit = min(limit, self.base + len(self._decoded) + self._bwlimit.generations(now))
         return Status(self._serial, self.base, decoded, limit, *feedback, needs)
 
     def _is_decoded(self, number: int) -> bool:

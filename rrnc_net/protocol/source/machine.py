@@ -9,8 +9,10 @@
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 
+from rrnc_net.protocol.crypto.agreement import agreement
+from rrnc_net.protocol.crypto.identity import Identity
 from rrnc_net.protocol.crypto.keys import KEY_BYTES, End
-from rrnc_net.protocol.crypto.sealing import Envelope
+from rrnc_net.protocol.crypto.sealing import TOKEN_BYTES, Envelope
 from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.endpoint.base import Endpoint
 from rrnc_net.protocol.events import Finish, Start, Verdict
@@ -38,9 +40,21 @@ class Content:
 
 
 class Source(Endpoint):
-    def __init__(self, links: Links, keys: Mapping[str, bytes], timeout: float) -> None:
-        super().__init__(links, keys, End.SOURCE)
-        self._keys, self._entropy, self._timeout = keys, links.entropy, timeout
+    """`keys` has an entry for each sink. With an identity, they may be empty."""
+
+    def __init__(
+        self,
+        links: Links,
+        keys: Mapping[str, bytes],
+        timeout: float,
+        identity: Identity | None = None,
+    ) -> None:
+        self._agreements = {
+            sink: agreement(links.network, identity, sink, key) for sink, key in keys.items()
+        }
+        lasting = {sink: one.key for sink, one in self._agreements.items()}
+        super().__init__(links, lasting, End.SOURCE)
+        self._entropy, self._timeout = links.entropy, timeout
         self._content = Content(b"", None, False)
         self._sessions: list[SinkSession] = []  # those without a Verdict
         self._by_token: dict[bytes, SinkSession] = {}
@@ -66,8 +80,8 @@ class Source(Endpoint):
         self._content, self._started, self._window = content, False, None
         self._start_by = self._finish_by = NEVER
         self._sessions = [
-            SinkSession(now, sink, key, self._channel, fingerprint, self._entropy, self._timeout)
-            for sink, key in self._keys.items()
+            SinkSession(now, sink, keys, self._channel, fingerprint, self._entropy, self._timeout)
+            for sink, keys in self._agreements.items()
             if sink not in skip
         ]
         self._offer = None
@@ -83,7 +97,7 @@ class Source(Endpoint):
             session.fail(now, reason)
 
     def _handle_envelope(self, now: float, envelope: Envelope, origin: Hashable) -> None:
-        session = self._by_token.get(envelope.token)
+        session = self._by_token.get(envelope.attempt)
         if session is None:
             raise PeerError("stale-session")
         status = session.receive(now, envelope)
@@ -154,7 +168,7 @@ class Source(Endpoint):
         for session in [one for one in sessions if not one.sits_out] or sessions:
             if session.phase is Phase.PARKED:
                 session.greet(now, offer)
-                self._by_token = {one.token: one for one in sessions}
+                self._by_token = {one.token[:TOKEN_BYTES]: one for one in sessions}
         ready = [session for session in sessions if session.phase is Phase.READY]
         late = [session for session in sessions if session.phase in _SHAKING_HANDS]
         if ready and (not late or now >= self._start_by):

@@ -17,7 +17,7 @@ from rrnc_net.protocol.generations import generation_bytes
 from rrnc_net.protocol.groups.hold_timer import AT_A_SINK
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.source.acks import AckTracker
-from rrnc_net.protocol.wire import AEAD_TAG_BYTES, frame_bytes
+from rrnc_net.protocol.wire import AEAD_TAG_BYTES, FRAME_OVERHEAD_BYTES
 
 REFILL_SECONDS = 0.030  # a stage is made this long before it is needed: a daemon's longest poll
 
@@ -40,7 +40,7 @@ _MIN_GENERATION_BYTES = 32 * limits.KIB - AEAD_TAG_BYTES
 class Pace:
     def __init__(self, network: Network) -> None:
         self._full_bytes = generation_bytes(network)
-        frames = network.generation_size * frame_bytes(network.row_bytes)
+        frames = network.generation_size * (network.datagram_bytes + FRAME_OVERHEAD_BYTES)
         self.payload_share = self._full_bytes / frames
         self._planned = inf
         self._found = self._goodput = self._rtt = 0.0

@@ -6,8 +6,9 @@ Whatever goes unanswered is sent again, each time over more of the network.
 from rrnc_net import limits
 from rrnc_net.coding.mixing import Entropy
 from rrnc_net.protocol.congestion.rtt import RttEstimator
+from rrnc_net.protocol.crypto.agreement import Agreement, Attempt
 from rrnc_net.protocol.crypto.keys import End
-from rrnc_net.protocol.crypto.sealing import TOKEN_BYTES, Envelope, Handshake, Session
+from rrnc_net.protocol.crypto.sealing import Envelope, Handshake, Session
 from rrnc_net.protocol.endpoint.channel import Channel, Spread
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.source.phases import TRANSITIONS, Phase, Trigger
@@ -40,19 +41,19 @@ class SinkSession:
         self,
         now: float,
         name: str,
-        key: bytes,
+        agreement: Agreement,
         channel: Channel,
         fingerprint: bytes,
         entropy: Entropy,
         timeout: float,
     ) -> None:
-        self.name, self._key, self._channel = name, key, channel
+        self.name, self._agreement, self._channel = name, agreement, channel
         self._fingerprint, self._entropy, self._timeout = fingerprint, entropy, timeout
-        self._handshake = Handshake(key, name, End.SOURCE, entropy)
+        self._handshake = Handshake(agreement.key, name, End.SOURCE, entropy)
         self._sealer: Session | None = None
         self._offer: Offer | None = None
         self._serial = self._answered_serial = self._unanswered = self._retries = 0
-        self.token = b""
+        self._attempt = Attempt(b"", bytes)  # until it is greeted
         self.phase = Phase.PARKED
         self.failure: str | None = None
         self.offset = 0
@@ -71,6 +72,10 @@ class SinkSession:
         self._hellos: dict[int, tuple[float, Spread]] = {}  # when and how each was sent
         self._took_widest = False  # for the last Hello to be answered
         self.stage_rtt = 0.0
+
+    @property
+    def token(self) -> bytes:
+        return self._attempt.token
 
     @property
     def finished(self) -> bool:
@@ -100,7 +105,7 @@ class SinkSession:
 
     def greet(self, now: float, offer: Offer) -> None:
         self._offer, self._sealer = offer, None
-        self.token = self._entropy(TOKEN_BYTES)
+        self._attempt = self._agreement.begin(self._entropy)
         if self.phase is Phase.PARKED:
             # Only time spent parked is given back, or a sink that keeps crashing would never fail.
             graceful = now + min(_RETURN_GRACE_SECONDS, self._timeout) - self._timeout
@@ -134,7 +139,8 @@ class SinkSession:
 
     def send(self, now: float, message: Message, spread: Spread) -> None:
         assert self._sealer is not None
-        self._channel.send(now, self.name, self.name, self._sealer.seal(message), spread)
+        sealed, early = self._sealer.seal(message), isinstance(message, Offer)
+        self._channel.send(now, self.name, self.name, sealed, spread, early)
 
     def send_all(self, now: float, batch: list[Message], spread: Spread, stretch: float) -> None:
         assert self._sealer is not None
@@ -154,7 +160,7 @@ class SinkSession:
             self._hellos[self._serial] = now, spread
             self._hellos.pop(self._serial - limits.REMEMBERED_HELLOS, None)
             sealed = self._handshake.seal(self.token, Hello(self._serial, self._fingerprint))
-            self._channel.send(now, self.name, self.name, sealed, spread)
+            self._channel.send(now, self.name, self.name, sealed, spread, early=True)
         self._asked_at = now
         self._unanswered += 1
 
@@ -220,10 +226,12 @@ class SinkSession:
             self.fail(now, "its network file differs from the source's; use one file everywhere")
         elif self._sealer and self._sealer.sink_nonce == challenge.nonce:
             return
-        elif self._move(Trigger.CHALLENGE):
+        elif Trigger.CHALLENGE in TRANSITIONS[self.phase]:
+            secret = self._attempt.secret_for(challenge.nonce)
+            self._move(Trigger.CHALLENGE)
             sent = self._sealer.sent if self._sealer else 0
-            secrets = self._key, self.name, End.SOURCE, self.token, challenge.nonce
-            self._sealer = Session(*secrets, sent)
+            self._sealer = Session(secret, self.name, End.SOURCE, self.token, challenge.nonce, sent)
+            self._channel.begin_session(self.name, secret)
             self._unanswered = 0
             self.ask(now)
         else:

@@ -184,7 +184,8 @@ class SendWindow:
         size = min(size, stage_limit(self._network.generation_size))
         route = trackers[0].route if len(trackers) == 1 else wire.ALL_SINKS
         stage = generation.stages % (limits.STAGES + 1)
-        unnamed = Group(Kind.LONG, route, size, self._phase, b"", sum(generation.encoder.W.shape))
+        width = sum(generation.encoder.W.shape)
+        unnamed = Group(Kind.LONG, route, size, self._phase, b"", width, self._network.version)
         group = self._keys.name_stage(number, stage, unnamed)
         self._phase = (self._phase + size) % limits.QUOTA_SLOTS
         source = PacketSource(group, generation.encoder, now + limits.GROUP_SECONDS)

@@ -14,11 +14,11 @@ import numpy as np
 from rrnc_net import limits
 from rrnc_net.field import Matrix
 from rrnc_net.network import header
+from rrnc_net.network.header import HEADERS
 
-VERSION = 1
-HEADER_BYTES = header.HEADER.size
 NAME_BYTES = header.NAME_BYTES
-KIND_COLUMN = header.columns("kind").start
+BLANK_SEAL = bytes(header.SEAL_BYTES)  # of version 2; it is filled in as the datagram leaves
+KIND_COLUMN = HEADERS[1].columns["kind"].start
 AEAD_TAG_BYTES = 16  # of AES-GCM, on each envelope and generation
 ALL_SINKS = 255
 SEQUENCE_SPACE = 1 << 32
@@ -33,6 +33,16 @@ class Kind(IntEnum):
     PROBE = 4
     HANDSHAKE = 5
     SESSION = 6
+    # Version 2
+    KNOCK = 7
+    COOKIE = 8
+    INITIATION = 9
+    RESPONSE = 10
+    PING = 11
+    PONG = 12
+    GOODBYE = 13
+    NARROW_PATH = 14
+    SIDE = 15
 
 
 class PeerError(Exception):
@@ -48,6 +58,7 @@ class Group(NamedTuple):
     phase: int  # where the stage begins in the cycle of quota slots
     name: bytes  # opaque to relays
     width: int  # of a row, in bytes
+    version: int = 1  # of the wire
 
     @property
     def sink(self) -> int | None:
@@ -55,7 +66,7 @@ class Group(NamedTuple):
 
     @property
     def frame_bytes(self) -> int:
-        return frame_bytes(self.width)
+        return HEADERS[self.version].size + self.width + FRAME_OVERHEAD_BYTES
 
 
 class Packets(NamedTuple):
@@ -78,16 +89,11 @@ class Probe(NamedTuple):
     sequence: int
 
 
-_SEQUENCE = header.columns("sequence")
-_FIRST_BYTE = header.MARKERS[0][0]
-_BLANK: list[Any] = [part for marker in header.MARKERS for part in (marker, None)]
-_WHOLE_HEADER = np.dtype(f"S{HEADER_BYTES}")
+_BLANKS: dict[int, list[Any]] = {
+    version: [part for marker in layout.markers for part in (marker, 0)]
+    for version, layout in HEADERS.items()
+}
 _NUMBER = np.dtype(">u4")
-
-
-def frame_bytes(width: int) -> int:
-    """What a coded packet with a row of this width takes on the link."""
-    return width + HEADER_BYTES + FRAME_OVERHEAD_BYTES
 
 
 def stage_limit(generation_size: int) -> int:
@@ -95,15 +101,17 @@ def stage_limit(generation_size: int) -> int:
 
 
 def blank_packets(group: Group, total: int, first_sequence: int, count: int) -> Matrix:
-    """Datagrams with their headers written, and their rows (from HEADER_BYTES on) left to fill."""
-    kind, route, size, phase, name, width = group
-    parts = _BLANK.copy()
+    """Datagrams with their headers written, and their rows (the last columns) left to fill."""
+    kind, route, size, phase, name, width, version = group
+    layout, parts = HEADERS[version], _BLANKS[version].copy()
+    own = (BLANK_SEAL, 0, 0) if version > 1 else ()
     sequence = first_sequence % SEQUENCE_SPACE
-    parts[1::2] = VERSION, kind, sequence, total, route, size, phase, name, width
-    batch = np.empty((count, HEADER_BYTES + width), np.uint8)
-    batch[:, :HEADER_BYTES] = np.frombuffer(header.HEADER.pack(*parts), np.uint8)
+    parts[1::2] = version, kind, *own, sequence, total, route, size, phase, name, width
+    batch = np.empty((count, layout.size + width), np.uint8)
+    batch[:, : layout.size] = np.frombuffer(layout.struct.pack(*parts), np.uint8)
     if count > 1:
-        batch[:, _SEQUENCE].view(_NUMBER)[:, 0] = np.arange(first_sequence, first_sequence + count)
+        numbers = np.arange(first_sequence, first_sequence + count)
+        batch[:, layout.columns["sequence"]].view(_NUMBER)[:, 0] = numbers
     return batch
 
 
@@ -111,14 +119,20 @@ def as_batch(datagram: bytes) -> Matrix:
     return np.frombuffer(datagram, np.uint8)[None]
 
 
-def encode_report(report: Report) -> bytes:
+def encode(version: int, kind: Kind, *fields: object) -> bytes:
+    """Any datagram but a coded packet."""
+    seal = (BLANK_SEAL,) if version > 1 else ()
+    return pack([version, int(kind), *seal, *fields])
+
+
+def encode_report(report: Report, version: int = 1) -> bytes:
     fingerprint, highest, span, missing, delay, window = report
     fields = [fingerprint, highest, span, bitmap_bytes(missing), int(delay * 1e6), window]
-    return pack([VERSION, int(Kind.REPORT), *fields])
+    return encode(version, Kind.REPORT, *fields)
 
 
-def encode_probe(sequence: int) -> bytes:
-    return pack([VERSION, int(Kind.PROBE), sequence % SEQUENCE_SPACE])
+def encode_probe(sequence: int, version: int = 1) -> bytes:
+    return encode(version, Kind.PROBE, sequence % SEQUENCE_SPACE)
 
 
 def bitmap_bytes(bits: int) -> bytes:
@@ -140,13 +154,13 @@ def unpack(data: bytes, max_items: int = 8) -> list[Any]:
     return fields
 
 
-def unpack_datagram(data: bytes) -> tuple[int, list[Any]]:
-    """The kind of a datagram of this version, and its other fields."""
+def unpack_datagram(data: bytes, version: int) -> tuple[int, list[Any]]:
+    """The kind of a datagram of this version, and its fields after any seal."""
     fields = unpack(data, max_items=16)
-    version, kind = expect(fields[:2], int, int)
-    if version != VERSION:
+    found, kind = expect(fields[:2], int, int)
+    if found != version:
         raise PeerError("other-version")
-    return kind, fields[2:]
+    return kind, fields[3 if version > 1 else 2 :]
 
 
 def expect(fields: list[Any], *types: type) -> list[Any]:
@@ -159,34 +173,38 @@ def expect(fields: list[Any], *types: type) -> list[Any]:
     return fields
 
 
-def split(batch: Matrix) -> Iterator[Matrix]:
+def split(batch: Matrix, version: int = 1) -> Iterator[Matrix]:
     """Cut a batch into runs that `parse` takes: coded packets of one header, or one datagram."""
-    count, length = batch.shape
-    if count == 1 or length <= HEADER_BYTES:
+    (count, length), layout = batch.shape, HEADERS[version]
+    size = layout.size
+    if count == 1 or length <= size:
         yield from batch[:, None]
         return
-    headers = batch[:, :HEADER_BYTES].copy()
-    headers[:, _SEQUENCE] = 0
+    headers = batch[:, :size].copy()
+    headers[:, layout.columns["sequence"]] = 0
+    if version > 1:
+        headers[:, layout.columns["seal"]] = 0
     flat = headers.tobytes()
     cuts = [count]
-    if flat[HEADER_BYTES:] != flat[:-HEADER_BYTES]:
-        whole = headers.view(_WHOLE_HEADER)
+    if flat[size:] != flat[:-size]:
+        whole = headers.view(f"S{size}")
         cuts = [*(np.nonzero(whole[1:] != whole[:-1])[0] + 1).tolist(), count]
     start = 0
     for end in cuts:
-        if flat[start * HEADER_BYTES] == _FIRST_BYTE:
+        if flat[start * size] == layout.first_byte:
             yield batch[start:end]
         else:
             yield from batch[start:end, None]
         start = end
 
 
-def parse(run: Matrix) -> Packets | Report | Probe:
+def parse(run: Matrix, version: int = 1) -> Packets | Report | Probe:
     """Read one run from `split`. The rows of the result are a view of it."""
-    head = run[0, :HEADER_BYTES].tobytes()
-    if len(head) == HEADER_BYTES and head[0] == _FIRST_BYTE:
-        return _parse_packets(head, run)
-    kind, fields = unpack_datagram(run[0].tobytes())
+    layout = HEADERS[version]
+    head = run[0, : layout.size].tobytes()
+    if len(head) == layout.size and head[0] == layout.first_byte:
+        return _parse_packets(head, run, version)
+    kind, fields = unpack_datagram(run[0].tobytes(), version)
     if kind == Kind.PROBE:
         return Probe(expect(fields, int)[0] % SEQUENCE_SPACE)
     if kind != Kind.REPORT:
@@ -199,17 +217,22 @@ def parse(run: Matrix) -> Packets | Report | Probe:
     return Report(fingerprint, highest, span, int.from_bytes(missing), delay / 1e6, window)
 
 
-def _parse_packets(head: bytes, run: Matrix) -> Packets:
-    parts = header.HEADER.unpack(head)
-    version, kind, sequence, total, route, size, phase, name, width = parts[1::2]
-    if version != VERSION:
+def _parse_packets(head: bytes, run: Matrix, version: int) -> Packets:
+    layout = HEADERS[version]
+    parts = layout.struct.unpack(head)
+    found, kind, *own, sequence, total, route, size, phase, name, width = parts[1::2]
+    if found != version:
         raise PeerError("other-version")
     if (
-        parts[::2] != header.MARKERS
+        parts[::2] != layout.markers
         or kind > Kind.SHORT_UP
-        or not 0 < width == run.shape[1] - HEADER_BYTES
+        or not 0 < width == run.shape[1] - layout.size
     ):
         raise PeerError("malformed")
-    sequences = run[:, _SEQUENCE].view(_NUMBER)[:, 0].tolist() if len(run) > 1 else [sequence]
-    group = Group(kind, route, size, phase, name, width)
-    return Packets(group, total, sequences, run[:, HEADER_BYTES:])
+    if any(own[1:]):  # there is one origin, and one plan
+        raise PeerError("out-of-range")
+    sequences = [sequence]
+    if len(run) > 1:
+        sequences = run[:, layout.columns["sequence"]].view(_NUMBER)[:, 0].tolist()
+    group = Group(kind, route, size, phase, name, width, version)
+    return Packets(group, total, sequences, run[:, layout.size :])

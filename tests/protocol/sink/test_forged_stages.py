@@ -6,7 +6,7 @@ import pytest
 
 from rrnc_net import limits
 from rrnc_net.lab.simulator import Simulation
-from rrnc_net.protocol import wire
+from rrnc_net.network.header import HEADERS
 from rrnc_net.protocol.wire import Group, Kind
 from tests.attacks.rig import DATA, attacked, both_models, files, small
 
@@ -16,7 +16,7 @@ def forge(simulation, generation, stage, width):
     keys = simulation.machines["sink1"].user._transfer.window._keys
     group = keys.name_stage(generation, stage, Group(Kind.LONG, 1, 8, 0, b"", width))
     batch = simulation.machines["r1"].links.senders["sink2"].stamp(group, 1, 1)
-    batch[:, wire.HEADER_BYTES :] = list(Random(stage).randbytes(width))
+    batch[:, HEADERS[1].size :] = list(Random(stage).randbytes(width))
     simulation.machines["sink2"].handle_batch(simulation.now, "r1", batch)
     simulation.poll("sink2")
 

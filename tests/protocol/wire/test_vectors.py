@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from rrnc_net.coding.hashing import hash_rows
 from rrnc_net.coding.mixing import Encoder
+from rrnc_net.network.header import HEADERS
 from rrnc_net.network.model import Model
 from rrnc_net.network.shapes import layered
 from rrnc_net.protocol import wire
@@ -47,7 +48,7 @@ def produced():
     message = keys.encrypt(5, Place(1000, len(PLAINTEXT), True), PLAINTEXT)
     group = keys.name_stage(5, 1, wire.Group(wire.Kind.LONG, 0, 4, 20, b"", 20))
     long = wire.blank_packets(group, 4, 9, 1)
-    Encoder(message, entropy).emit(long[:, wire.HEADER_BYTES :])
+    Encoder(message, entropy).emit(long[:, HEADERS[1].size :])
 
     links, batches = Links(NETWORK, "source", entropy), []
     channel = Channel(links, {"sink": KEY}, End.SOURCE)

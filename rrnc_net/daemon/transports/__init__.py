@@ -1,0 +1,1 @@
+"""How a machine meets its sockets, in each version of the wire."""

@@ -1,0 +1,1 @@
+"""Authentic links, in version 2: handshakes, tags, addresses and keepalives."""

@@ -1,0 +1,177 @@
+"""A link's handshake, which proves each end's identity and address.
+
+    knock       ->
+                <- cookie       for the address that knocked
+    initiation  ->              with that cookie, which serves once
+                <- response
+
+All four are tagged with a key from the two static keys, so a stranger's cost one tag to refuse.
+The cookie makes an initiation fresh without a clock, and no replay costs a Diffie-Hellman.
+"""
+
+import hmac
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from rrnc_net import limits
+from rrnc_net.coding.mixing import Entropy
+from rrnc_net.protocol.crypto import noise
+from rrnc_net.protocol.crypto.keys import KEY_BYTES
+from rrnc_net.protocol.machine import NEVER
+from rrnc_net.protocol.secure.keypair import INDEX_BYTES, Key, Keypair, PathId
+from rrnc_net.protocol.wire import Kind, PeerError
+
+_COOKIE_BYTES = 16
+_BOOT_BYTES, _SERIAL_BYTES = 8, 4  # of a knock's stamp
+_RACE_SECONDS = 1.0  # for which copies of a knock are answered, since the first may be a thief's
+_TRIES_PER_KNOCK = 3  # an initiation is void if the responder has restarted since its cookie
+
+
+class Message(NamedTuple):
+    path: PathId
+    kind: Kind
+    first: bytes
+    second: bytes
+
+
+class Terms(NamedTuple):
+    """What both roles need."""
+
+    neighbour: str
+    statics: noise.Statics
+    prologue: bytes
+    entropy: Entropy
+
+
+class Responder:
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
+        self._secret = terms.entropy(KEY_BYTES)
+        self._serials: dict[bytes, int] = {}  # the highest, for each start of the neighbour
+        self._open_until: dict[bytes, float] = {}  # of each such stamp, until a handshake
+        self._answered: tuple[bytes, Message] | None = None
+        self._answered_at = -NEVER
+
+    def on_knock(self, now: float, path: PathId, stamp: bytes, padding: bytes) -> Message:
+        if (len(stamp), len(padding)) != (_BOOT_BYTES + _SERIAL_BYTES, _COOKIE_BYTES):
+            raise PeerError("malformed")
+        boot, serial = stamp[:_BOOT_BYTES], int.from_bytes(stamp[_BOOT_BYTES:])
+        highest = self._serials.get(boot, 0)
+        if serial > highest:
+            self._serials.pop(boot, None)
+            self._serials[boot], self._open_until[boot] = serial, now + _RACE_SECONDS
+            if len(self._serials) > limits.REMEMBERED_STARTS:
+                oldest = next(iter(self._serials))
+                del self._serials[oldest]
+                self._open_until.pop(oldest, None)
+        elif serial < highest or now > self._open_until.get(boot, -NEVER):
+            raise PeerError("replayed")
+        return Message(path, Kind.COOKIE, stamp, self._cookie(path))
+
+    def on_initiation(
+        self, now: float, path: PathId, cookie: bytes, initiation: bytes
+    ) -> tuple[Message, Keypair | None]:
+        """The response, and the keypair unless this is a repetition."""
+        if self._answered and self._answered[0] == initiation and self._answered[1].path == path:
+            return self._answered[1], None
+        if not hmac.compare_digest(cookie, self._cookie(path)):
+            raise PeerError("replayed")
+        if now < self._answered_at + 1 / limits.HANDSHAKES_PER_SECOND:
+            raise PeerError("over-rate")
+        self._answered_at = now
+        neighbour, statics, prologue, entropy = self._terms
+        index = entropy(INDEX_BYTES)
+        keys, theirs, response = noise.respond(
+            statics, prologue + cookie, initiation, entropy(noise.DH_BYTES), index
+        )
+        keypair = _keypair(neighbour, Key(theirs, keys.responder), Key(index, keys.initiator), path)
+        self._secret = entropy(KEY_BYTES)
+        self._open_until.clear()
+        self._answered = initiation, Message(path, Kind.RESPONSE, cookie, response)
+        return self._answered[1], keypair
+
+    def confirmed(self) -> None:
+        """The initiator has used the keys, so it will not ask again."""
+        self._answered = None
+
+    def _cookie(self, path: PathId) -> bytes:
+        return blake3(repr(path).encode(), key=self._secret).digest(_COOKIE_BYTES)
+
+
+class _Initiation(NamedTuple):
+    message: Message
+    noise: noise.Initiator
+    key_id: bytes
+
+
+class Dialler:
+    """The initiator. Between `begin` and `end`, call `retry` until a response comes."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
+        self._boot = terms.entropy(_BOOT_BYTES)
+        self._serial = self._answered_serial = 0
+        self._initiation: _Initiation | None = None
+        self.paths: Sequence[PathId] = ()  # that may answer
+        self.began_at = self.tried_at = NEVER
+        self.tries = 0
+
+    @property
+    def active(self) -> bool:
+        return self.began_at != NEVER
+
+    def begin(self, now: float) -> None:
+        self.began_at, self.tried_at, self.tries = now, -NEVER, 0
+        self._answered_serial = self._serial
+
+    def end(self) -> None:
+        self.began_at, self._initiation, self.paths = NEVER, None, ()
+
+    def retry(self, now: float, paths: Sequence[PathId]) -> list[Message]:
+        """Each try knocks at the next of the paths."""
+        self.paths, self.tried_at, self.tries = paths, now, self.tries + 1
+        if self._initiation and self._initiation.message.path not in paths:
+            self._initiation = None
+        messages = [self._initiation.message] if self._initiation else []
+        if paths and not (self._initiation and self.tries % _TRIES_PER_KNOCK):
+            self._serial += 1
+            stamp = self._boot + self._serial.to_bytes(_SERIAL_BYTES)
+            path = paths[(self._serial - self._answered_serial - 1) % len(paths)]
+            messages.append(Message(path, Kind.KNOCK, stamp, bytes(_COOKIE_BYTES)))
+        return messages
+
+    def on_cookie(self, now: float, path: PathId, stamp: bytes, cookie: bytes) -> Message:
+        serial = int.from_bytes(stamp[_BOOT_BYTES:])
+        if stamp[:_BOOT_BYTES] != self._boot or not self._answered_serial < serial <= self._serial:
+            raise PeerError("replayed")
+        if path not in self.paths:
+            raise PeerError("unproven-address")
+        if len(cookie) != _COOKIE_BYTES:
+            raise PeerError("malformed")
+        self._answered_serial, self.tried_at = serial, now
+        if not (self._initiation and self._initiation.message.first == cookie):
+            _, statics, prologue, entropy = self._terms
+            index = entropy(INDEX_BYTES)
+            state = noise.Initiator(statics, prologue + cookie, entropy(noise.DH_BYTES), index)
+            message = Message(path, Kind.INITIATION, cookie, state.message)
+            self._initiation = _Initiation(message, state, index)
+        return self._initiation.message
+
+    def on_response(self, path: PathId, cookie: bytes, response: bytes) -> Keypair:
+        sent = self._initiation
+        if sent is None or sent.message.first != cookie:
+            raise PeerError("replayed")
+        if path != sent.message.path:
+            raise PeerError("unproven-address")
+        self._initiation = None  # so each knock buys the neighbour one Diffie-Hellman of ours
+        keys, theirs = sent.noise.finish(response)
+        sending, receiving = Key(theirs, keys.initiator), Key(sent.key_id, keys.responder)
+        return _keypair(self._terms.neighbour, sending, receiving, path)
+
+
+def _keypair(neighbour: str, sending: Key, receiving: Key, path: PathId) -> Keypair:
+    if len(sending.key_id) != INDEX_BYTES:
+        raise PeerError("malformed")
+    return Keypair(neighbour, sending, receiving, path)

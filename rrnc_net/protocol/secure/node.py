@@ -1,0 +1,127 @@
+"""A node of version 2: a machine behind two guards, one for its links and one for the side channel.
+
+An attack is inside the guards, so a malicious relay tags its junk properly.
+"""
+
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from rrnc_net.field import Matrix
+from rrnc_net.protocol import wire
+from rrnc_net.protocol.crypto.identity import Identity, statics
+from rrnc_net.protocol.events import Event
+from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.machine import Machine
+from rrnc_net.protocol.node import NodeMachine
+from rrnc_net.protocol.secure.guard import Guard, Receiver
+from rrnc_net.protocol.secure.handshake import Terms
+from rrnc_net.protocol.secure.keypair import PathId
+from rrnc_net.protocol.secure.narrow_paths import NarrowPaths
+from rrnc_net.protocol.secure.peer import Contact, Outgoing
+from rrnc_net.protocol.stats import LinkStats
+from rrnc_net.protocol.wire import Kind, PeerError
+
+Locate = Callable[[str], Sequence[PathId]]  # the listed addresses of a node, as they resolve now
+
+
+class SecureOutput(NamedTuple):
+    links: list[Outgoing]
+    side: list[Outgoing]
+    events: list[Event]
+    deadline: float
+
+
+class SecureNode:
+    """Give `links.receive` and `side.receive` what arrives, and then `poll`.
+
+    `pinned` are the neighbours that must not count on dialling this node's address.
+    """
+
+    def __init__(
+        self,
+        now: float,
+        machine: Machine,
+        links: Links,
+        identity: Identity,
+        locate: Locate,
+        locate_side: Locate,
+        pinned: Collection[str] = (),
+    ) -> None:
+        self.machine, self._links, self._identity = machine, links, identity
+        network, stats = links.network, links.stats
+        own = network.nodes[links.name]
+        dialled = {name: own.address is None or name in pinned for name in stats.links}
+        self.links = self._guard(now, b"rrnc 2 link", dialled, locate, stats.links, self)
+        dialled = dict.fromkeys(network.side_peers(links.name), own.side is None)
+        counts = {name: LinkStats(drops=stats.drops) for name in dialled}
+        side = _SideReceiver(self)
+        self.side = self._guard(now, b"rrnc 2 side", dialled, locate_side, counts, side)
+        self._narrow_paths = NarrowPaths(links, self.links)
+
+    def poll(self, now: float) -> SecureOutput:
+        batches, side, events, deadline = self.machine.poll(now)
+        for neighbour, batch in batches:
+            self.links.peers[neighbour].send(now, batch)
+        for name, envelope in side:
+            datagram = wire.encode(2, Kind.SIDE, b"", envelope)
+            self.side.peers[str(name)].send(now, wire.as_batch(datagram))
+        deadline = min(deadline, self._narrow_paths.poll(now))
+        outgoing = self.links.poll(now), self.side.poll(now)
+        return SecureOutput(
+            *outgoing, events, min(deadline, self.links.deadline, self.side.deadline)
+        )
+
+    def handle_batch(self, now: float, neighbour: str, batch: Matrix) -> None:
+        self.machine.handle_batch(now, neighbour, batch)
+
+    def handle_message(
+        self, now: float, neighbour: str, kind: Kind, first: bytes, second: bytes
+    ) -> None:
+        if kind == Kind.PONG and first:
+            self._narrow_paths.on_pong(now, neighbour, int.from_bytes(first[-2:]))
+        elif kind == Kind.NARROW_PATH:
+            self._narrow_paths.on_notice(now, neighbour, first, second)
+
+    def handle_side(self, now: float, envelope: bytes, origin: Hashable) -> None:
+        assert isinstance(self.machine, NodeMachine)  # only relays are attackers
+        self.side.peers[str(origin)].note_use(now)
+        self.machine.handle_side(now, envelope, origin)
+
+    def _guard(
+        self,
+        now: float,
+        prologue: bytes,
+        keeps_alive: Mapping[str, bool],
+        locate: Locate,
+        counts: Mapping[str, LinkStats],
+        receiver: Receiver,
+    ) -> Guard:
+        links, network = self._links, self._links.network
+
+        def load(name: str) -> int:
+            return len(network.neighbours(name)) + len(network.side_peers(name))
+
+        neighbours = {
+            name: (
+                Terms(name, statics(self._identity, network.nodes[name]), prologue, links.entropy),
+                Contact(partial(locate, name), keeps, load(links.name), load(name), counts[name]),
+            )
+            for name, keeps in keeps_alive.items()
+        }
+        return Guard(now, links.name, neighbours, receiver, links.stats.drops)
+
+
+class _SideReceiver(NamedTuple):
+    node: SecureNode
+
+    def handle_batch(self, now: float, neighbour: str, batch: Matrix) -> None:
+        self.node.machine.stats.drops["wrong-direction"] += len(batch)
+
+    def handle_message(
+        self, now: float, neighbour: str, kind: Kind, first: bytes, second: bytes
+    ) -> None:
+        if kind == Kind.SIDE:
+            self.node.handle_side(now, second, neighbour)
+        elif kind == Kind.NARROW_PATH:
+            raise PeerError("wrong-direction")
