@@ -1,5 +1,6 @@
 """Small, slow networks, on which a transfer of several generations costs little CPU."""
 
+from dataclasses import replace
 from random import Random
 
 import pytest
@@ -18,9 +19,13 @@ DATA = Random(1).randbytes(22_000)  # six generations
 both_models = pytest.mark.parametrize("model", list(Model))
 
 
-def small(widths, model=Model.SECRET_CHANNEL, **changes):
+def small(widths, model=Model.SECRET_CHANNEL, version=1, nat=(), **changes):
     settings = {"rate": 1_000_000, "mtu": 576, "generation_size": 8} | changes
-    return layered(widths, model=model, **settings)
+    network = replace(layered(widths, model=model, **settings), version=version)
+    sides = dict.fromkeys(nat)
+    if any(network.nodes[name].side for name in nat):
+        sides["source"] = network.nodes["source"].address
+    return network.with_addresses(dict.fromkeys(nat), sides)
 
 
 def attacked(network, kinds, **settings):

@@ -33,6 +33,10 @@ CUTTING += ["drop", "drop-some", "forge-acks"]
 DEPTHS = pytest.mark.parametrize("depth", [1, 2, 3])
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def drops(stats):
     return sum((link.drops for node in stats for link in node.links.values()), Counter())
 
@@ -42,15 +46,16 @@ def polluters(simulation):
     return {name for name, link in links.items() if link.polluted_packets}
 
 
-@DEPTHS
+@pytest.mark.parametrize(("depth", "version"), [(1, 1), (2, 1), (3, 1), (1, 2), slow(2, 2)])
 @both_models
 @pytest.mark.parametrize("kind", attacks.KINDS)
-def test_the_file_is_exact_when_the_bound_allows(kind, model, depth):
+def test_the_file_is_exact_when_the_bound_allows(kind, model, depth, version):
     bad = ["r1", "r2"] if kind == "collude" else ["r1"]
-    simulation = attacked(small([3, 2, 2][:depth], model), dict.fromkeys(bad, kind))
+    simulation = attacked(small([3, 2, 2][:depth], model, version), dict.fromkeys(bad, kind))
+    simulation.advance(version - 1)  # for the handshakes
     for honest in {"r2", "r3"} - set(bad):  # so that the attacker is never too late to matter
         simulation.set_link("source", honest, delay=0.01)
-    data = DATA * (8 if kind == "invent" else 1)  # relays wait for the rest of an invented group
+    data = DATA * {"invent": 8, "replay": 2}.get(kind, 1)  # these need time to reach the sink
     run = simulation.send(data)
     nodes = list(simulation.machines.values())
     simulation.advance(60, until=lambda: run.finished_at is not None)
@@ -110,11 +115,12 @@ def test_an_only_path_that_lets_some_true_packets_through_is_enough(kind, model)
     assert simulation.attacks["r1"].counts.total()
 
 
+@pytest.mark.parametrize("version", [1, slow(2)])
 @pytest.mark.parametrize("kind", attacks.KINDS)
-async def test_over_sockets(kind, tmp_path):
-    model = list(Model)[list(attacks.KINDS).index(kind) % 2]
+async def test_over_sockets(kind, version, tmp_path):
+    model = list(Model)[list(attacks.KINDS).index(kind) % 2 - version]
     attack, data = attacks.find(kind), Random(2).randbytes(300_000)
-    network = small([3, 2], model, rate=20_000_000, mtu=1500, generation_size=32)
+    network = small([3, 2], model, version, rate=20_000_000, mtu=1500, generation_size=32)
     async with local_network(tmp_path, network, attacks={"r1": attack}, timeout=120) as net:
         await net.source.send_bytes(data, "file")
     assert (tmp_path / "sink" / "file").read_bytes() == data

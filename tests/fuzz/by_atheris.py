@@ -7,7 +7,7 @@ import atheris
 with atheris.instrument_imports(include=["rrnc_net"]):
     from tests.fuzz import targets
 
-TARGETS = {"parsers": targets.parsers, "neighbour": targets.neighbour, "insider": targets.insider}
+TARGETS = {name: getattr(targets, name) for name in ("parsers", "neighbour", "guard", "insider")}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in TARGETS:

@@ -2,16 +2,21 @@
 
 from collections import Counter
 from contextlib import suppress
+from itertools import product
 from typing import get_args
 
 import numpy as np
 
+from rrnc_net.errors import ConfigError
 from rrnc_net.lab.simulator import Simulation
 from rrnc_net.network.header import HEADERS
+from rrnc_net.network.keytext import PUBLIC_KEY
 from rrnc_net.network.model import Model
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.sealing import parse_envelope
 from rrnc_net.protocol.endpoint.channel import Spread
+from rrnc_net.protocol.secure.guard import parse_message
+from rrnc_net.protocol.secure.keypair import PathId
 from rrnc_net.protocol.wire import PeerError, messages
 from tests.attacks.rig import DATA, files, record, small
 
@@ -60,18 +65,21 @@ class Script:
 def parsers(data):
     """Returns how many of the parsers accepted something."""
     accepted = 0
-    for parse in parse_envelope, messages.decode:
+    for parse in parse_envelope, messages.decode, parse_message:
         with suppress(PeerError):
             parse(data)
             accepted += 1
-    for rows in 1, 2, 3:
+    with suppress(ConfigError):
+        PUBLIC_KEY.parse(data.decode("latin-1"), "this")
+        accepted += 1
+    for rows, version in product((1, 2, 3), HEADERS):
         length = len(data) // rows
         batch = np.frombuffer(data[: rows * length], np.uint8).reshape(rows, length)
-        runs = list(wire.split(batch))
+        runs = list(wire.split(batch, version))
         assert b"".join(run.tobytes() for run in runs) == batch.tobytes()
         for run in runs:
             with suppress(PeerError):
-                parsed = wire.parse(run)
+                parsed = wire.parse(run, version)
                 accepted += 1
                 if isinstance(parsed, wire.Packets):
                     assert parsed.rows.shape == (len(parsed.sequences), parsed.group.width)
@@ -144,6 +152,49 @@ def _report(script, genuine, sender, receiver):
     return wire.as_batch(wire.pack([1, int(wire.Kind.REPORT), *fields]))
 
 
+def guard(data):
+    """A relay with its own identity tags whatever it likes, from wherever it likes.
+
+    The file must arrive. Returns the drops, by reason.
+    """
+    script = Script(data)
+    model = script.choice(list(Model))
+    network = small([2], model, 2, nat=script.choice([(), ["source"], ["sink"]]))
+    simulation = Simulation(network)
+    recording = record(simulation)
+    run = simulation.send(FILE)
+    nodes = dict(simulation.machines)
+    for _ in range(STEPS):
+        simulation.advance(script.choice([0, 0.0003, 0.001, 0.02]))
+        victim = script.choice(["source", "sink"])
+        peer = simulation.guarded["r1"].links.peers[victim]
+        heard = [batch for _, *ends, batch, _ in recording if {*ends} == {"r1", victim}]
+        batch = _message(script, heard[-1 - script.below(min(6, len(heard)))] if heard else None)
+        if keypair := script.choice([peer._static, peer.current, peer.current, None]):
+            batch = keypair.seal(batch)
+        path = script.choice([simulation.hosts.origin("r1")] * 3 + [PathId("elsewhere", 1)])
+        if node := simulation.guarded.get(victim):
+            (node.side if not script.below(8) else node.links).receive(simulation.now, path, batch)
+            simulation.poll(victim)
+    simulation.advance(120, until=lambda: run.finished_at is not None)
+    assert run.delivered and files(simulation) == [FILE]
+    links = [link for node in nodes.values() for link in node.stats.links.values()]
+    return sum((link.drops for link in links), Counter())
+
+
+def _message(script, genuine):
+    """One of the guard's own, often with a genuine stamp or cookie; or any datagram, altered."""
+    if genuine is not None and not script.below(3):
+        batch = np.tile(genuine[0], (script.choice([1, 2, 9]), 1))
+        batch[-1, script.below(min(64, batch.shape[1]))] = script.below(256)
+        return batch[:, : 1 + script.below(batch.shape[1])].copy() if script.below(2) else batch
+    fields = [script.blob(), script.take(1) * script.choice([0, 2, 16, 48, 52])]
+    with suppress(PeerError):
+        known = parse_message(b"" if genuine is None else genuine[0].tobytes())[1:]
+        fields = [script.choice([field, *known]) for field in fields]
+    return wire.as_batch(wire.encode(2, wire.Kind(script.below(16)), *fields))
+
+
 def insider(data):
     """Messages between the source and `sink1` have the right key, and no sense.
 
@@ -151,7 +202,7 @@ def insider(data):
     Returns the verdict on `sink1`.
     """
     script = Script(data)
-    network = small([], script.choice(list(Model)), sinks=2)
+    network = small([], script.choice(list(Model)), script.choice([1, 2]), sinks=2)
     simulation = Simulation(network, timeout=5)
     run = simulation.send(FILE)
     sink, session = (

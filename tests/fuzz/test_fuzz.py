@@ -27,26 +27,37 @@ def test_any_bytes_raise_only_the_peers_error(data):
 
 
 @settings(repeatable, max_examples=500)
-@given(st.booleans(), st.integers(0, 12), fields)
-def test_any_array_raises_only_the_peers_error(versioned, kind, rest):
-    targets.parsers(msgpack.packb([1] * versioned + [kind, *rest]))
+@given(st.sampled_from([[], [1], [2]]), st.integers(0, 16), fields)
+def test_any_array_raises_only_the_peers_error(version, kind, rest):
+    targets.parsers(msgpack.packb([*version, kind, *rest]))
 
 
 @settings(repeatable, max_examples=500)
-@given(st.integers(1, 3), st.dictionaries(st.integers(0, 57), st.integers(0, 255), max_size=3))
-def test_altered_coded_packets_are_read_or_refused(count, changes):
-    batch = wire.blank_packets(wire.Group(0, 0, 8, 0, bytes(wire.NAME_BYTES), 20), 8, 5, count)
-    batch[:, HEADERS[1].size :] = 0
+@given(
+    st.integers(1, 2),
+    st.integers(1, 3),
+    st.dictionaries(st.integers(0, 83), st.integers(0, 255), max_size=3),
+)
+def test_altered_coded_packets_are_read_or_refused(version, count, changes):
+    group = wire.Group(0, 0, 8, 0, bytes(wire.NAME_BYTES), 46, version)
+    batch = wire.blank_packets(group, 8, 5, count)
+    batch[:, -group.width :] = 0
     for column, value in changes.items():
         batch[-1, column] = value
     accepted = targets.parsers(batch.tobytes())
-    assert accepted or min(changes) < HEADERS[1].size
+    assert accepted or min(changes) < HEADERS[version].size
 
 
 @settings(repeatable, max_examples=50)
 @given(scripts)
 def test_no_neighbour_crashes_a_node_or_stops_the_file(script):
     targets.neighbour(script)
+
+
+@settings(repeatable, max_examples=50)
+@given(scripts)
+def test_no_tagged_nonsense_crashes_a_guard_or_stops_the_file(script):
+    targets.guard(script)
 
 
 @settings(repeatable, max_examples=80)
@@ -59,4 +70,6 @@ def test_the_scripts_reach_the_checks_that_they_are_meant_to_try():
     samples = [Random(seed).randbytes(600) for seed in range(12)]
     drops = sum(map(targets.neighbour, samples), Counter())
     assert {"malformed", "out-of-range", "over-quota", "stale-report", "wrong-key"} <= drops.keys()
-    assert len(set(map(targets.insider, samples))) > 2
+    drops = sum(map(targets.guard, samples), Counter())
+    assert {"malformed", "replayed", "out-of-range", "unknown-key", "forged"} <= drops.keys()
+    assert len(set(map(targets.insider, [*samples, *(one[::-1] for one in samples)]))) > 2

@@ -14,16 +14,18 @@ SEEDS = 240
 BLOCK = 20
 
 
+@pytest.mark.parametrize("version", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("first", range(0, SEEDS, BLOCK))
-def test_seeds(first):
+def test_seeds(first, version):
     tally = Counter()
     for seed in range(first, first + BLOCK):
         try:
-            tally += play(draw(seed))
+            tally += play(draw(seed, version))
         except Exception as error:
             error.add_note(f"python -m rrnc_net.lab.campaign --replay {seed}")
             raise
     assert tally["attacked"] and tally["restarts"] and tally["delivered before healing"]
+    assert bool(tally["moves"]) == (version == 2)
 
 
 def test_the_seeds_cover_every_kind():

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import track
 
 from rrnc_net.lab.campaign import draw, play
-from rrnc_net.lab.campaign.trial import judge
+from rrnc_net.lab.campaign.trial import VERSIONS, judge
 
 
 @click.command()
@@ -21,10 +21,14 @@ from rrnc_net.lab.campaign.trial import judge
 @click.option("--jobs", type=click.IntRange(1), help="Processes; by default one for each core.")
 @click.option("--replay", type=click.IntRange(0), metavar="SEED", help="Show and play one seed.")
 def main(seeds: int, first: int, jobs: int | None, replay: int | None) -> None:
-    """Play random networks, attacks, loss and restarts. Exits with 1 if any seed fails."""
+    """Play random networks, attacks, loss and restarts, in both versions of the wire.
+
+    Exits with 1 if any seed fails.
+    """
     if replay is not None:
-        click.echo(scenario := draw(replay))
-        click.echo(f"passed: {dict(play(scenario))}")
+        for version in VERSIONS:
+            click.echo(scenario := draw(replay, version))
+            click.echo(f"passed: {dict(play(scenario))}")
         return
     began_at, numbers = time.monotonic(), range(first, first + seeds)
     tally, failures, console = Counter[str](), 0, Console(stderr=True)

@@ -8,7 +8,7 @@ from rrnc_net.attacks import KINDS
 from rrnc_net.lab.simulator import Conditions
 from rrnc_net.limits import MIN_MTU_BYTES
 from rrnc_net.network.cuts import SinkCuts
-from rrnc_net.network.model import Model, Network
+from rrnc_net.network.model import Address, Model, Network
 from rrnc_net.network.shapes import from_links
 from rrnc_net.protocol.generations import generation_bytes
 
@@ -34,6 +34,7 @@ class Scenario:
     timeout: float
     heals_at: float | None  # None: only once the first run has ended by itself
     delays: dict[tuple[str, str], float] = field(default_factory=dict)  # of the slow links
+    moves: dict[str, float] = field(default_factory=dict)  # when a NAT gives a node another port
 
     def allowed_sinks(self) -> set[str]:
         """The sinks that must get the file while the attacks go on."""
@@ -51,17 +52,38 @@ class Scenario:
         )
         return "\n  ".join(
             [
-                f"seed {self.seed}: {self.size} bytes, {network.model}, "
+                f"seed {self.seed}: {self.size} bytes, version {network.version}, {network.model}, "
                 f"generation_size {network.generation_size}, timeout {self.timeout:g} s",
                 f"{'undeclared' if self.real_rates else 'declared'} Mbit/s: {' '.join(links)}",
                 f"{self.conditions}, but for the delays {self.delays}",
                 f"attacks: {self.attacks}, until {self.heals_at or 'the run ends'}",
-                f"restarts: {self.restarts}",
+                f"restarts: {self.restarts}, moves: {self.moves}",
+                f"behind NAT: {[name for name, at in network.nodes.items() if not at.address]}",
             ]
         )
 
 
-def draw(seed: int) -> Scenario:
+def draw(seed: int, version: int = 1) -> Scenario:
+    """In version 2, a seed has the same faults, and some nodes behind NAT."""
+    scenario = _draw_faults(seed)
+    if version == 1:
+        return scenario
+    network, random = replace(scenario.network, version=version), Random(f"NAT {seed}")
+    hidden: list[str] = []
+    for name in random.sample(list(network.nodes), random.choice([0, 1, 2, 3])):
+        if not {*network.neighbours(name), *network.side_peers(name)}.intersection(hidden):
+            hidden.append(name)
+    sides: dict[str, Address | None] = dict.fromkeys(hidden)
+    if any(network.nodes[name].side for name in hidden):
+        sides[network.source] = network.nodes[network.source].address
+    moves = {name: round(random.uniform(0, 0.7), 3) for name in hidden if random.random() < 0.5}
+    network = network.with_addresses(dict.fromkeys(hidden), sides)
+    # A handshake on each link, and an idle sink's dialling, come before the first progress.
+    timeout = max(scenario.timeout, 5.0)
+    return replace(scenario, network=network, moves=moves, timeout=timeout)
+
+
+def _draw_faults(seed: int) -> Scenario:
     random = Random(seed)
     ends = _draw_links(random)
     rates = _RATES if random.random() < 0.5 else (random.choice(_RATES),)

@@ -15,6 +15,8 @@ from rrnc_net.lab.campaign.scenario import Scenario, draw
 from rrnc_net.lab.simulator import Simulation
 from rrnc_net.protocol.diagnosis import FAILED_DECRYPTION
 
+VERSIONS = 1, 2
+
 _LONGEST_RUN = 300.0
 
 
@@ -28,11 +30,14 @@ def play(scenario: Scenario) -> Counter[str]:
 
 
 def judge(seed: int) -> Counter[str] | str:
-    """What happened, or in one line what went wrong."""
-    try:
-        return play(draw(seed))
-    except Exception as error:
-        return f"{type(error).__name__}: {error}"
+    """What happened in both versions, or in one line what went wrong."""
+    tally = Counter[str]()
+    for version in VERSIONS:
+        try:
+            tally += play(draw(seed, version))
+        except Exception as error:
+            return f"version {version}: {type(error).__name__}: {error}"
+    return tally
 
 
 class _Trial:
@@ -56,6 +61,8 @@ class _Trial:
         for restart in scenario.restarts:
             simulation.at(restart.at, partial(self._kill, restart.node))
             simulation.at(restart.at + restart.downtime, partial(self._revive, restart.node))
+        for name, time in scenario.moves.items():
+            simulation.at(time, partial(self._move, name))
 
     def play(self) -> Counter[str]:
         scenario, simulation, sinks = self._scenario, self.simulation, set(self._network.sinks)
@@ -90,6 +97,10 @@ class _Trial:
         if not self._healed:
             self._tally["restarts"] += 1
             self.simulation.kill(node)
+
+    def _move(self, node: str) -> None:
+        self._tally["moves"] += 1
+        self.simulation.hosts.move(node)
 
     def _revive(self, node: str) -> None:
         if node in self.simulation.machines:

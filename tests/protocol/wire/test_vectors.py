@@ -37,8 +37,8 @@ def entropy(size):
     return b"\x07" * size
 
 
-def documented():
-    block = PAGE.read_text().split("```vectors\n")[1].split("```")[0]
+def documented(which=1):
+    block = PAGE.read_text().split("```vectors\n")[which].split("```")[0]
     entries = re.findall(r"^([a-z]+)((?: +[0-9a-f]+\n)+)", block, re.MULTILINE)
     return {name: bytes.fromhex(digits) for name, digits in entries}
 
