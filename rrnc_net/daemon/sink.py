@@ -161,6 +161,8 @@ class SinkDaemon(Daemon[Sink]):
         self._announce(receiving)
         offset = await self._worker.run(self._store.open, proposal.content_id, proposal.size)
         receiving.resumed_at = receiving.position = offset
+        if limit := self.machine.links.receive_limit:  # a small transfer is over before it slows
+            await self.clock.sleep(limit.debt_seconds(self.clock.now()))
         self.machine.accept(self.clock.now(), proposal.transfer, offset)
 
     async def _write(self, first: Data) -> None:

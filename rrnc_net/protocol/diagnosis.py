@@ -78,7 +78,7 @@ def explain(timeout: float, links: Links, cause: str, clues: list[str]) -> str:
         clues = [*clues, f"the network file differs at {_few(sorted(links.differing))}"]
     clues = [*clues, *_mismatches(links)]
     if narrowest := min(links.narrow_paths.values(), key=lambda one: one.mtu, default=None):
-        cause = narrow_path(narrowest)
+        clues.insert(0, narrow_path(narrowest))
     return f"{_TIMEOUT} {timeout:g} s: {cause}" + (f" ({'; '.join(clues)})" if clues else "")
 
 

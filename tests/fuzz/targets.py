@@ -192,7 +192,7 @@ def _message(script, genuine):
     with suppress(PeerError):
         known = parse_message(b"" if genuine is None else genuine[0].tobytes())[1:]
         fields = [script.choice([field, *known]) for field in fields]
-    return wire.as_batch(wire.encode(2, wire.Kind(script.below(16)), *fields))
+    return wire.as_batch(wire.encode(2, script.choice(list(wire.Kind)), *fields))
 
 
 def insider(data):

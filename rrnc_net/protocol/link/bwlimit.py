@@ -32,9 +32,12 @@ class ReceiveLimit:
         paid = now if self._paid_until == NEVER else self._paid_until
         self._paid_until = max(paid, now - self._saved_seconds) + size / self._rate
 
+    def debt_seconds(self, now: float) -> float:
+        return 0.0 if self._paid_until == NEVER else max(0.0, self._paid_until - now)
+
     def generations(self, now: float) -> int:
         """How many may be on their way."""
-        if self._paid_until > now and self._paid_until != NEVER:
+        if self.debt_seconds(now):
             return 0
         seconds = min(max(0.0, now - self._paid_until), self._saved_seconds)
         return 1 + int(seconds * self._rate / self._generation_bytes)

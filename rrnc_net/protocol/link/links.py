@@ -12,7 +12,7 @@ from rrnc_net.network.plan import Plan
 from rrnc_net.network.solvers import Edge
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.congestion.controller import DECLARED, LOCAL, UNDECLARED
-from rrnc_net.protocol.link.bwlimit import SendLimit
+from rrnc_net.protocol.link.bwlimit import ReceiveLimit, SendLimit
 from rrnc_net.protocol.link.receiver import LinkReceiver
 from rrnc_net.protocol.link.scheduler import OWN
 from rrnc_net.protocol.link.sender import LinkSender
@@ -60,6 +60,8 @@ class Links:
         self.narrow_paths: dict[Edge, NarrowPath] = {}
         frame = network.datagram_bytes + wire.FRAME_OVERHEAD_BYTES
         limit = SendLimit(bwlimit, frame) if bwlimit else None
+        generation = network.generation_size * frame
+        self.receive_limit = ReceiveLimit(bwlimit, generation) if bwlimit else None
         for side, feeders in (plan.upstreams, plan.downstreams), (plan.downstreams, plan.upstreams):
             weights = self.weights(feeders)
             for neighbour in side:

@@ -123,7 +123,7 @@ class Guard:
     def close(self, now: float) -> list[Outgoing]:
         """Tell the neighbours, so that they need not find out by dialling."""
         for peer in self.peers.values():
-            peer.tell(now, Kind.GOODBYE)
+            peer.say_goodbye(now)
         return self._shared.outbox
 
     def _receive_packets(self, now: float, path: PathId, batch: Matrix) -> None:
@@ -171,7 +171,7 @@ class Guard:
                     return peer.name
                 kind, first, second = parse_message(datagram)
                 if kind in _UPKEEP:
-                    peer.handle_upkeep(now, kind, first)
+                    peer.handle_upkeep(now, keypair, kind, first)
                 self._receiver.handle_message(now, peer.name, kind, first, second)
         except PeerError as error:
             self._drop(now, path, error.args[0], 1)

@@ -7,10 +7,14 @@
 
 All four are tagged with a key from the two static keys, so a stranger's cost one tag to refuse.
 The cookie makes an initiation fresh without a clock, and no replay costs a Diffie-Hellman.
+
+A keepalive is a knock that names the key in use. It is answered only if that key no longer works
+from there, so a relay spends nothing on idle neighbours, and they still notice its restart.
 """
 
 import hmac
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -25,8 +29,9 @@ from rrnc_net.protocol.wire import Kind, PeerError
 
 _COOKIE_BYTES = 16
 _BOOT_BYTES, _SERIAL_BYTES = 8, 4  # of a knock's stamp
-_RACE_SECONDS = 1.0  # for which copies of a knock are answered, since the first may be a thief's
+_RACE_SECONDS = 2.0  # for which copies of a knock are answered, since the first may be a thief's
 _TRIES_PER_KNOCK = 3  # an initiation is void if the responder has restarted since its cookie
+_TRIES_PER_PATH = 9  # without a cookie from it, until the other paths get their turn again
 
 
 class Message(NamedTuple):
@@ -45,29 +50,42 @@ class Terms(NamedTuple):
     entropy: Entropy
 
 
+@dataclass(slots=True)
+class _Knocks:
+    """The serials from one start of a neighbour."""
+
+    highest: int = 0
+    closed: int = 0  # up to here, none is answered again
+    closes_at: float = 0.0  # when that comes to hold for all
+
+
 class Responder:
     def __init__(self, terms: Terms) -> None:
         self._terms = terms
         self._secret = terms.entropy(KEY_BYTES)
-        self._serials: dict[bytes, int] = {}  # the highest, for each start of the neighbour
-        self._open_until: dict[bytes, float] = {}  # of each such stamp, until a handshake
+        self._starts: dict[bytes, _Knocks] = {}
         self._answered: tuple[bytes, Message] | None = None
         self._answered_at = -NEVER
 
-    def on_knock(self, now: float, path: PathId, stamp: bytes, padding: bytes) -> Message:
+    def on_knock(
+        self, now: float, path: PathId, stamp: bytes, padding: bytes, needless: bool = False
+    ) -> Message | None:
+        """A `needless` one names a key that works on this path."""
         if (len(stamp), len(padding)) != (_BOOT_BYTES + _SERIAL_BYTES, _COOKIE_BYTES):
             raise PeerError("malformed")
         boot, serial = stamp[:_BOOT_BYTES], int.from_bytes(stamp[_BOOT_BYTES:])
-        highest = self._serials.get(boot, 0)
-        if serial > highest:
-            self._serials.pop(boot, None)
-            self._serials[boot], self._open_until[boot] = serial, now + _RACE_SECONDS
-            if len(self._serials) > limits.REMEMBERED_STARTS:
-                oldest = next(iter(self._serials))
-                del self._serials[oldest]
-                self._open_until.pop(oldest, None)
-        elif serial < highest or now > self._open_until.get(boot, -NEVER):
+        knocks = self._starts.setdefault(boot, _Knocks())
+        if len(self._starts) > limits.REMEMBERED_STARTS:
+            del self._starts[next(iter(self._starts))]
+        if now > knocks.closes_at:
+            knocks.closed = knocks.highest
+        if serial <= knocks.closed:
             raise PeerError("replayed")
+        if serial > knocks.highest:
+            knocks.highest, knocks.closes_at = serial, now + _RACE_SECONDS
+        if needless:
+            knocks.closed = serial
+            return None
         return Message(path, Kind.COOKIE, stamp, self._cookie(path))
 
     def on_initiation(
@@ -88,7 +106,8 @@ class Responder:
         )
         keypair = _keypair(neighbour, Key(theirs, keys.responder), Key(index, keys.initiator), path)
         self._secret = entropy(KEY_BYTES)
-        self._open_until.clear()
+        for knocks in self._starts.values():
+            knocks.closed = knocks.highest
         self._answered = initiation, Message(path, Kind.RESPONSE, cookie, response)
         return self._answered[1], keypair
 
@@ -115,49 +134,57 @@ class Dialler:
         self._serial = self._answered_serial = 0
         self._initiation: _Initiation | None = None
         self.paths: Sequence[PathId] = ()  # that may answer
-        self.began_at = self.tried_at = NEVER
-        self.tries = 0
+        self.began_at, self.tried_at = NEVER, -NEVER
+        self.tries = self._tries_since_cookie = 0
 
     @property
     def active(self) -> bool:
         return self.began_at != NEVER
 
     def begin(self, now: float) -> None:
-        self.began_at, self.tried_at, self.tries = now, -NEVER, 0
-        self._answered_serial = self._serial
+        self.began_at, self.tries, self._answered_serial = now, 0, self._serial
 
     def end(self) -> None:
         self.began_at, self._initiation, self.paths = NEVER, None, ()
+        self._answered_serial = self._serial
 
     def retry(self, now: float, paths: Sequence[PathId]) -> list[Message]:
-        """Each try knocks at the next of the paths."""
+        """Each try knocks at the next of the paths, until one has answered."""
         self.paths, self.tried_at, self.tries = paths, now, self.tries + 1
-        if self._initiation and self._initiation.message.path not in paths:
+        if self._initiation:
+            message, self._tries_since_cookie = (
+                self._initiation.message,
+                self._tries_since_cookie + 1,
+            )
+            if message.path in paths and self._tries_since_cookie < _TRIES_PER_PATH:
+                knocks = not self._tries_since_cookie % _TRIES_PER_KNOCK
+                return [message, self._knock(message.path)] if knocks else [message]
             self._initiation = None
-        messages = [self._initiation.message] if self._initiation else []
-        if paths and not (self._initiation and self.tries % _TRIES_PER_KNOCK):
-            self._serial += 1
-            stamp = self._boot + self._serial.to_bytes(_SERIAL_BYTES)
-            path = paths[(self._serial - self._answered_serial - 1) % len(paths)]
-            messages.append(Message(path, Kind.KNOCK, stamp, bytes(_COOKIE_BYTES)))
-        return messages
+        return [self._knock(paths[(self.tries - 1) % len(paths)])] if paths else []
+
+    def keepalive(self, path: PathId, index: bytes) -> Message:
+        self.paths = (path,)
+        return self._knock(path, index)
 
     def on_cookie(self, now: float, path: PathId, stamp: bytes, cookie: bytes) -> Message:
-        serial = int.from_bytes(stamp[_BOOT_BYTES:])
+        serial, pending = int.from_bytes(stamp[_BOOT_BYTES:]), self._initiation
         if stamp[:_BOOT_BYTES] != self._boot or not self._answered_serial < serial <= self._serial:
             raise PeerError("replayed")
-        if path not in self.paths:
+        if path not in self.paths or (pending and pending.message.path != path):
             raise PeerError("unproven-address")
         if len(cookie) != _COOKIE_BYTES:
             raise PeerError("malformed")
-        self._answered_serial, self.tried_at = serial, now
-        if not (self._initiation and self._initiation.message.first == cookie):
+        if not self.active:  # it answers a keepalive
+            self.begin(now)
+        self._answered_serial, self._tries_since_cookie = max(serial, self._answered_serial), 0
+        self.tried_at, self.tries = now, 1
+        if not (pending and pending.message.first == cookie):
             _, statics, prologue, entropy = self._terms
             index = entropy(INDEX_BYTES)
             state = noise.Initiator(statics, prologue + cookie, entropy(noise.DH_BYTES), index)
             message = Message(path, Kind.INITIATION, cookie, state.message)
-            self._initiation = _Initiation(message, state, index)
-        return self._initiation.message
+            pending = self._initiation = _Initiation(message, state, index)
+        return pending.message
 
     def on_response(self, path: PathId, cookie: bytes, response: bytes) -> Keypair:
         sent = self._initiation
@@ -169,6 +196,11 @@ class Dialler:
         keys, theirs = sent.noise.finish(response)
         sending, receiving = Key(theirs, keys.initiator), Key(sent.key_id, keys.responder)
         return _keypair(self._terms.neighbour, sending, receiving, path)
+
+    def _knock(self, path: PathId, index: bytes = b"") -> Message:
+        self._serial += 1
+        stamp = self._boot + self._serial.to_bytes(_SERIAL_BYTES)
+        return Message(path, Kind.KNOCK, stamp, index.ljust(_COOKIE_BYTES, b"\0"))
 
 
 def _keypair(neighbour: str, sending: Key, receiving: Key, path: PathId) -> Keypair:

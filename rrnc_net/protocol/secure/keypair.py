@@ -39,7 +39,7 @@ class Keypair:
     def __init__(self, neighbour: str, sending: Key, receiving: Key, path: PathId | None) -> None:
         self.neighbour, self.path, self.index = neighbour, path, receiving.key_id
         self.sent = 0
-        self._their_index = sending.key_id
+        self.their_index = sending.key_id
         self._sending, self._receiving = Tagger(sending.secret), Tagger(receiving.secret)
         self._replay = ReplayWindow()
 
@@ -54,14 +54,14 @@ class Keypair:
         batch = batch if batch.flags.writeable and batch.flags.c_contiguous else batch.copy()
         first, self.sent = self.sent + 1, self.sent + count
         if count > FEW_DATAGRAMS and are_packets(batch):
-            batch[:, INDEX] = np.frombuffer(self._their_index, np.uint8)
+            batch[:, INDEX] = np.frombuffer(self.their_index, np.uint8)
             batch[:, COUNTER].view(">u4")[:, 0] = np.arange(first, first + count)
             batch[:, TAG].view(np.uint64)[:, 0] = self._sending.tags(batch)
             return batch
         flat = batch.data.cast("B")
         for row in range(count):
             datagram = flat[row * length : (row + 1) * length]
-            datagram[INDEX] = self._their_index
+            datagram[INDEX] = self.their_index
             datagram[COUNTER] = ((first + row) % _COUNTERS).to_bytes(4)
             datagram[TAG] = self._sending.tag(datagram)
         return batch

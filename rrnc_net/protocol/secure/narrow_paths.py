@@ -14,7 +14,7 @@ from rrnc_net.protocol.wire import Kind, PeerError
 _SEARCH_INTERVAL_SECONDS = 3.0  # on one link; a search costs some 30 datagrams
 _IDLE_SECONDS = 0.25  # without traffic, so that no queue of ours drops a probe
 _NOTICE_INTERVAL_SECONDS = 1.0  # in which a neighbour's word is passed on once
-_HEARSAY_SECONDS = 60.0  # twice the usual timeout, so that a failure can still name it
+_VERDICT_SECONDS = 60.0  # twice the usual timeout, so that a failure can still name it
 
 
 class NarrowPaths:
@@ -46,7 +46,7 @@ class NarrowPaths:
         sender, _, receiver = link.decode("latin-1").partition(" ")
         if sender not in network.nodes or receiver not in network.downstreams(sender):
             raise PeerError("out-of-range")
-        narrow = NarrowPath(sender, receiver, int.from_bytes(mtu[:2]), now + _HEARSAY_SECONDS)
+        narrow = NarrowPath(sender, receiver, int.from_bytes(mtu[:2]), now + _VERDICT_SECONDS)
         if narrow.mtu >= network.mtu or not self._lies_beyond(narrow, neighbour):
             raise PeerError("out-of-range")
         if now >= self._passed_on_at[neighbour] + _NOTICE_INTERVAL_SECONDS:
@@ -66,7 +66,8 @@ class NarrowPaths:
             if search.done:
                 self._conclude(now, neighbour, self._searches.pop(neighbour).passing)
         links.narrow_paths = {k: one for k, one in links.narrow_paths.items() if now < one.expires}
-        return min((search.deadline for search in self._searches.values()), default=NEVER)
+        expiries = [one.expires for one in links.narrow_paths.values()]
+        return min([NEVER, *expiries, *(search.deadline for search in self._searches.values())])
 
     def _search(self, now: float, neighbour: str) -> None:
         peer = self._peers[neighbour]
@@ -78,8 +79,8 @@ class NarrowPaths:
         links, path = self._links, self._measured[neighbour]
         links.narrow_paths.pop((links.name, neighbour), None)
         if path and passing < links.network.datagram_bytes:
-            ip_and_udp = 48 if ":" in path.host else 28
-            self._learn(now, NarrowPath(links.name, neighbour, passing + ip_and_udp, NEVER))
+            mtu = passing + (48 if ":" in path.host else 28)  # with the headers of IP and UDP
+            self._learn(now, NarrowPath(links.name, neighbour, mtu, now + _VERDICT_SECONDS))
 
     def _learn(self, now: float, narrow: NarrowPath) -> None:
         self._links.narrow_paths[narrow.sender, narrow.receiver] = narrow

@@ -12,7 +12,7 @@ from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.identity import Identity, statics
 from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.link.links import Links
-from rrnc_net.protocol.machine import Machine
+from rrnc_net.protocol.machine import NEVER, Machine
 from rrnc_net.protocol.node import NodeMachine
 from rrnc_net.protocol.secure.guard import Guard, Receiver
 from rrnc_net.protocol.secure.handshake import Terms
@@ -23,6 +23,8 @@ from rrnc_net.protocol.stats import LinkStats
 from rrnc_net.protocol.wire import Kind, PeerError
 
 Locate = Callable[[str], Sequence[PathId]]  # the listed addresses of a node, as they resolve now
+
+_CALL_INTERVAL_SECONDS = 0.1  # under the source's first retry; merges the calls of all upstreams
 
 
 class SecureOutput(NamedTuple):
@@ -58,14 +60,17 @@ class SecureNode:
         side = _SideReceiver(self)
         self.side = self._guard(now, b"rrnc 2 side", dialled, locate_side, counts, side)
         self._narrow_paths = NarrowPaths(links, self.links)
+        self._called_at = -NEVER
 
     def poll(self, now: float) -> SecureOutput:
         batches, side, events, deadline = self.machine.poll(now)
         for neighbour, batch in batches:
             self.links.peers[neighbour].send(now, batch)
         for name, envelope in side:
-            datagram = wire.encode(2, Kind.SIDE, b"", envelope)
-            self.side.peers[str(name)].send(now, wire.as_batch(datagram))
+            peer = self.side.peers[str(name)]
+            peer.send(now, wire.as_batch(wire.encode(2, Kind.SIDE, b"", envelope)))
+            if not (peer.current or self._links.network.nodes[peer.name].side):
+                self._call(now)
         deadline = min(deadline, self._narrow_paths.poll(now))
         outgoing = self.links.poll(now), self.side.poll(now)
         return SecureOutput(
@@ -78,15 +83,26 @@ class SecureNode:
     def handle_message(
         self, now: float, neighbour: str, kind: Kind, first: bytes, second: bytes
     ) -> None:
-        if kind == Kind.PONG and first:
+        if kind == Kind.PONG:
             self._narrow_paths.on_pong(now, neighbour, int.from_bytes(first[-2:]))
         elif kind == Kind.NARROW_PATH:
             self._narrow_paths.on_notice(now, neighbour, first, second)
+        elif kind == Kind.CALL and neighbour in self._links.plan.upstreams:
+            self._call(now)
+            for peer in self.side.peers.values():
+                peer.note_use(now)
 
     def handle_side(self, now: float, envelope: bytes, origin: Hashable) -> None:
         assert isinstance(self.machine, NodeMachine)  # only relays are attackers
         self.side.peers[str(origin)].note_use(now)
         self.machine.handle_side(now, envelope, origin)
+
+    def _call(self, now: float) -> None:
+        """Tell the sinks below that the source waits for them to dial its side."""
+        if now >= self._called_at + _CALL_INTERVAL_SECONDS:
+            self._called_at = now
+            for name in self._links.plan.downstreams:
+                self.links.peers[name].tell(now, Kind.CALL)
 
     def _guard(
         self,

@@ -30,9 +30,9 @@ _BUSY_RETRY_SECONDS = 0.25  # its limit while the link is in use, which is also 
 _BUSY_SECONDS = 3.0  # after the last traffic; the time in which a move should be mended
 _GIVE_UP_SECONDS = 60.0  # of dialling a neighbour that can also dial us; twice the usual timeout
 # Times the number of links, so that an idle node sends under one datagram a second.
-_IDLE_RETRY_SECONDS, _IDLE_PING_SECONDS = 1.25, 2.5
-_MIN_IDLE_PING_SECONDS = 5.0  # spares a cellular uplink
-_KEEPALIVE_SECONDS = 25.0  # some NATs forget a mapping after 30 s; WireGuard's advice
+_IDLE_RETRY_SECONDS, _KEEPALIVE_SECONDS, _IDLE_PING_SECONDS = 1.25, 2.5, 7.5
+_MAX_KEEPALIVE_SECONDS = 25.0  # some NATs forget a mapping after 30 s; WireGuard's advice
+_MAX_RTT_STEP_SECONDS = 1.0  # a pong that a stall has held up would slow every timer for long
 _HELD_SECONDS = 1.0  # by then the link has counted a datagram as lost
 _PING_BYTES = 32  # without its padding, if that has over 255 bytes
 
@@ -86,7 +86,7 @@ class Peer:
 
     def paths(self) -> set[PathId]:
         """Those on which the neighbour may be heard."""
-        keypairs = filter(None, (self.current, self._next, *self._previous))
+        keypairs = filter(None, (self._next, *self._confirmed))
         return {one.path for one in keypairs if one.path}.union(self._dialler.paths)
 
     def send(self, now: float, batch: Matrix) -> None:
@@ -108,6 +108,11 @@ class Peer:
     def tell(self, now: float, kind: Kind, first: bytes = b"", second: bytes = b"") -> None:
         if self.current:
             self._emit(now, self.current, self._message(kind, first, second))
+
+    def say_goodbye(self, now: float) -> None:
+        """With every key, since the two ends may differ on which is the current one."""
+        for keypair in self._confirmed:
+            self._emit(now, keypair, self._message(Kind.GOODBYE, b"", b""))
 
     def ping(self, now: float, size: int = 0) -> None:
         """With a size, the datagram is padded to it. The pong ends in those two bytes."""
@@ -135,35 +140,42 @@ class Peer:
     def handle_handshake(self, now: float, message: Message) -> None:
         path, kind, first, second = message
         if kind == Kind.KNOCK:
-            self._shake(self._responder.on_knock(now, path, first, second))
-            if self.current and not (self._unanswered or self._dialler.active):
-                self._check(now)  # perhaps it cannot hear us
+            named = second[:INDEX_BYTES]
+            needless = any((one.index, one.path) == (named, path) for one in self._confirmed)
+            if cookie := self._responder.on_knock(now, path, first, second, needless):
+                self._shake(cookie)
+                if self.current and not (self._unanswered or self._dialler.active or any(named)):
+                    self._check(now)  # perhaps it cannot hear us
         elif kind == Kind.COOKIE:
             self._shake(self._dialler.on_cookie(now, path, first, second))
+            self._shared.deadline = now
         elif kind == Kind.INITIATION:
             response, keypair = self._responder.on_initiation(now, path, first, second)
             if keypair:
+                self._register(keypair)
                 self._forget(self._next)
-                self._next = self._shared.keypairs[keypair.index] = keypair
+                self._next = keypair
             self._shake(response)
         elif kind == Kind.RESPONSE:
             keypair = self._dialler.on_response(path, first, second)
-            self._shared.keypairs[keypair.index], self._heard_at = keypair, now
+            self._register(keypair)
+            self._heard_at = now
             self._adopt(now, keypair, RENEW_SECONDS)
         else:
             raise PeerError("malformed")
 
-    def handle_upkeep(self, now: float, kind: int, stamp: bytes) -> None:
+    def handle_upkeep(self, now: float, keypair: Keypair, kind: int, stamp: bytes) -> None:
         if kind == Kind.PING:
             self.tell(now, Kind.PONG, stamp[:8])
         elif kind == Kind.PONG and stamp in self._pings:
-            self.rtt.update(now - self._pings.pop(stamp))
+            sample = now - self._pings.pop(stamp)
+            self.rtt.update(min(sample, self.rtt.smoothed + _MAX_RTT_STEP_SECONDS))
             self.stats.round_trip = self.rtt.smoothed
             self._unanswered, self._shared.deadline = 0, now
             self._dialler.end()
-        elif kind == Kind.GOODBYE:
-            for keypair in self.current, *self._previous:
-                self._forget(keypair)
+        elif kind == Kind.GOODBYE and keypair is self.current:  # or it has started again since
+            for one in self._confirmed:
+                self._forget(one)
             self._previous.clear()
             self._dialler.end()
             self.current, self._unanswered, self._shared.deadline = None, 0, now
@@ -180,11 +192,17 @@ class Peer:
                 self._dial(now)
         if self._dialler.active:
             return self._keep_dialling(now)
-        if not (self.current and self._contact.keeps_alive):
+        if not (self.current and self.current.path and self._contact.keeps_alive):
             return self._check_at if self.current else NEVER
-        if now >= self._sent_at + _KEEPALIVE_SECONDS:
-            self.tell(now, Kind.PONG)  # needs no answer, which a busy relay could not afford
-        return min(self._check_at, self._sent_at + _KEEPALIVE_SECONDS)
+        interval = min(_KEEPALIVE_SECONDS * self._contact.own_links, _MAX_KEEPALIVE_SECONDS)
+        if now >= self._sent_at + interval:
+            self._sent_at = now
+            self._shake(self._dialler.keepalive(self.current.path, self.current.their_index))
+        return min(self._check_at, self._sent_at + interval)
+
+    @property
+    def _confirmed(self) -> list[Keypair]:
+        return [*self._previous, self.current] if self.current else []
 
     @property
     def _check_at(self) -> float:
@@ -195,7 +213,7 @@ class Peer:
         if not self._contact.keeps_alive:
             return NEVER
         links = max(self._contact.own_links, self._contact.their_links)
-        return self._pinged_at + max(_MIN_IDLE_PING_SECONDS, _IDLE_PING_SECONDS * links)
+        return self._pinged_at + _IDLE_PING_SECONDS * links  # finds a neighbour that has moved
 
     def _check(self, now: float) -> None:
         self._unanswered, self._pinged_at, self._used_since_ping = self._unanswered + 1, now, False
@@ -244,6 +262,10 @@ class Peer:
                 self._used_since_ping = True
             else:
                 self.stats.drops["no-handshake"] += len(batch)
+
+    def _register(self, keypair: Keypair) -> None:
+        if self._shared.keypairs.setdefault(keypair.index, keypair) is not keypair:
+            raise PeerError("replayed")  # its index is taken; the next handshake draws another
 
     def _forget(self, keypair: Keypair | None) -> None:
         if keypair:

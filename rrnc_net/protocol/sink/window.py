@@ -21,7 +21,6 @@ from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.generations import Place, generation_bytes, payload_bytes, window_generations
 from rrnc_net.protocol.groups.admission import Admission, Arrivals
 from rrnc_net.protocol.groups.hold_timer import AT_A_SINK, HoldTimer
-from rrnc_net.protocol.link.bwlimit import ReceiveLimit
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.sink.feedback import Feedback
@@ -59,8 +58,7 @@ class ReceiveWindow:
         self._to_try: set[int] = set()
         self._decoded: dict[int, tuple[Place, bytes]] = {}
         self._serial = 0
-        frames = network.generation_size * (network.datagram_bytes + wire.FRAME_OVERHEAD_BYTES)
-        self._bwlimit = ReceiveLimit(links.bwlimit, frames) if links.bwlimit else None
+        self._bwlimit = links.receive_limit
         self.feedback = Feedback(network.generation_size)
         self.base = 0  # the first generation not yet handed on
         self.consumed = 0

@@ -43,6 +43,7 @@ class Kind(IntEnum):
     GOODBYE = 13
     NARROW_PATH = 14
     SIDE = 15
+    CALL = 16
 
 
 class PeerError(Exception):

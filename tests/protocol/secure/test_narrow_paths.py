@@ -43,6 +43,15 @@ def test_an_idle_link_is_measured_and_a_later_source_is_told():
     assert known(simulation, "source") == [("r2", "sink", 1280)]
 
 
+def test_a_verdict_expires():
+    simulation = chain(Conditions())
+    simulation.set_link("r1", "r2", mtu=1280)
+    simulation.advance(2)
+    assert known(simulation, "r1") and known(simulation, "sink")
+    simulation.advance(61)
+    assert not any(known(simulation, name) for name in simulation.machines)
+
+
 def test_the_mtu_that_is_named_works():
     simulation = Simulation(small([1], version=2, mtu=1280), Conditions(mtu=1280))
     assert_delivers(simulation)

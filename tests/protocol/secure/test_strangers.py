@@ -117,6 +117,31 @@ def test_a_thief_who_wins_every_race_takes_no_link(model):
     assert not simulation.machines["sink"].stats.links["r1"].polluted_packets
 
 
+def test_a_thief_who_is_several_knocks_ahead_blocks_no_handshake():
+    simulation, raced = (
+        Simulation(small([], Model.SHARED_SECRET, 2, ["source"]), Conditions(delay=0.6)),
+        [],
+    )
+
+    def race(sender, receiver, batch, side):
+        if batch[0, 2] == Kind.KNOCK:
+            raced.append(simulation.guarded["sink"].links.receive(simulation.now, THIEF, batch))
+        return True
+
+    simulation.taps.append(race)
+    assert assert_delivers(simulation, b"x").finished_at < 8 and len(raced) > 4
+
+
+def test_a_neighbours_goodbyes_buy_it_few_handshakes(exchanges):
+    simulation = Simulation(small([], Model.SHARED_SECRET, 2, ["sink"]))
+    simulation.stream()
+    for _ in range(500):
+        simulation.guarded["source"].links.peers["sink"].say_goodbye(simulation.now)
+        simulation.poll("source")
+        simulation.advance(0.002)
+    assert 8 * 5 < len(exchanges) < 8 * (limits.HANDSHAKES_PER_SECOND + 5)
+
+
 def test_a_neighbour_cannot_aim_a_node_at_an_address_that_it_does_not_hold():
     simulation = behind_nat()
     simulation.advance(1)
@@ -157,7 +182,7 @@ def test_a_neighbours_flood_of_handshakes_is_capped(exchanges):
         accepted += bool(exchanges)
         simulation.advance(0.001)
     assert 0 < accepted <= 0.4 * limits.HANDSHAKES_PER_SECOND + 1
-    assert len(responder._serials) == limits.REMEMBERED_STARTS and len(guard._keypairs) <= 5
+    assert len(responder._starts) == limits.REMEMBERED_STARTS and len(guard._keypairs) <= 5
     simulation.advance(5)
     assert files(simulation) == [DATA * 4]
 

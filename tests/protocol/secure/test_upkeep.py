@@ -10,6 +10,7 @@ import pytest
 from rrnc_net.lab.simulator import Conditions, Simulation
 from rrnc_net.network.model import Model
 from rrnc_net.protocol.secure import peer
+from rrnc_net.protocol.secure.keypair import PathId
 from rrnc_net.protocol.wire import Kind
 from tests.attacks.rig import DATA, assert_delivers, files, record, small
 
@@ -68,7 +69,7 @@ def test_a_restart_at_any_step_of_the_handshakes(model, nat, node):
         simulation.send(DATA[:3000])
         simulation.advance(0.005 + 0.01 * step)
         simulation.send(DATA[:3000]) if node == "source" else simulation.start(node)
-        simulation.advance(7, until=lambda run=simulation.run: run.finished_at is not None)
+        simulation.advance(4, until=lambda run=simulation.run: run.finished_at is not None)
         assert simulation.run.delivered and files(simulation) == [DATA[:3000]]
 
 
@@ -150,9 +151,62 @@ def test_nodes_with_addresses_fall_silent_and_need_no_handshake_to_go_on():
     assert {sender for _, sender, _, b, _ in recording if b[0, 2] == Kind.KNOCK} == {"source"}
 
 
-@pytest.mark.parametrize(("end", "within"), [(Simulation.stop, 0.5), (Simulation.kill, 6.5)])
-def test_an_idle_sink_behind_nat_finds_a_relay_that_has_restarted(end, within):
+def test_a_late_goodbye_does_not_end_the_link_of_the_next_start():
     simulation = Simulation(small([1], SHARED, 2, ENDS))
+    simulation.advance(1)
+    goodbye = simulation.guarded["sink"].links.close(simulation.now)[-1].batch
+    simulation.start("sink")
+    simulation.advance(0.1)
+    link = simulation.machines["r1"].stats.links["sink"]
+    received = link.received_packets
+    simulation.inject("sink", "r1", goodbye)
+    simulation.advance(0.1)
+    assert link.received_packets == received + 1 and link.address
+
+
+def test_a_stall_does_not_slow_the_mending_of_a_later_move():
+    simulation = Simulation(small([1], SHARED, 2, ENDS, rate=300_000))
+    simulation.stream()
+    simulation.advance(1)
+    simulation.set_link("r1", "sink", delay=5)
+    simulation.advance(1.5)
+    simulation.set_link("r1", "sink", delay=0.001)
+    simulation.advance(20)
+    simulation.hosts.move("sink")
+    assert longest_stall(simulation, 5) < 3
+
+
+@pytest.mark.parametrize("delay", [0.2, 1.0])
+def test_a_second_address_that_works_does_not_slow_the_handshake(delay, monkeypatch):
+    simulation = Simulation(small([], SHARED, 2, ["source"]), Conditions(delay=delay))
+    paths, sent = [PathId("sink", 1), PathId("sink", 1, "another")], Counter()
+    monkeypatch.setattr(simulation.hosts, "locate", lambda _: paths)
+
+    def carry(name, on_links, _):
+        for neighbour, path, batch in on_links:
+            sent[path.local] += 1
+            guard, origin = simulation.guarded[neighbour].links, path._replace(host=name)
+            arrives_at = simulation.now + delay
+            simulation.at(arrives_at, partial(guard.receive, arrives_at, origin, batch))
+            simulation.at(arrives_at, partial(simulation.poll, neighbour))
+
+    monkeypatch.setattr(simulation, "_send_guarded", carry)
+    simulation.send(b"x")
+    simulation.advance(4 * delay + 0.01)
+    assert len(sent) == 2 and simulation.machines["source"].stats.links["sink"].address
+
+
+@pytest.mark.parametrize("idle", [10, 11, 12, 13])
+def test_the_source_calls_an_idle_sink_that_has_to_dial_its_side(idle):
+    simulation = Simulation(small([3, 3], SIDE, 2, ["sink"], rate=None), Conditions(delay=0.005))
+    simulation.advance(idle)
+    assert simulation.transfer(bytes(1000), within=0.6).delivered
+
+
+@pytest.mark.parametrize(("end", "within"), [(Simulation.stop, 1), (Simulation.kill, 4)])
+def test_idle_sinks_behind_nat_find_a_relay_that_has_restarted(end, within):
+    network = small([1], SHARED, 2, ["source", *(f"sink{n}" for n in range(1, 17))], sinks=16)
+    simulation = Simulation(network)
     simulation.advance(7)
     end(simulation, "r1")
     simulation.at(simulation.now + 0.01, partial(simulation.start, "r1"))
