@@ -54,10 +54,12 @@ class Node(ABC, Generic[D]):
         self._network = network
         if not isinstance(identity, Identity | None):
             raise ConfigError("that is not an identity; load_identity() reads one from its file")
+        if not isinstance(via, Mapping | None):
+            raise ConfigError('via maps neighbours to uplinks, as in via={"r1": "wwan0"}')
         self._host = HostSettings(
             None if bind is None else Address.parse(bind, default_port=0),
             identity,
-            {str(neighbour): str(uplink) for neighbour, uplink in dict(via or {}).items()},
+            {str(neighbour): str(uplink) for neighbour, uplink in (via or {}).items()},
             None if bwlimit is None else parse_bwlimit(str(bwlimit)),
         )
         self._metrics = None if metrics is None else Address.parse(metrics)

@@ -53,10 +53,10 @@ class Sink(Node[SinkDaemon]):
         super().__init__(network, bind, metrics, identity, via, bwlimit)
         self._name = network.node(name, Role.SINK).name
         self._host.check_identity(network, self._name)
-        self._key = b"" if key is None and identity else checked_key(key)
-        self._timeout = checked_timeout(timeout)
         if folder is None:
             raise ConfigError('a sink needs a folder to receive into, as in folder="inbox"')
+        self._key = b"" if key is None and identity else checked_key(key)
+        self._timeout = checked_timeout(timeout)
         self._folder, self._overwrite = folder, overwrite
         self._in_transfer = False  # as far as the iteration has come
 

@@ -26,6 +26,11 @@ class KeyFolder:
         for name in names:
             self.public_keys[name] = self._public_key(name)
 
+    @property
+    def new(self) -> list[str]:
+        """The nodes that had neither file."""
+        return list(self._seeds)
+
     def identity_file(self, name: str) -> Path:
         return self.path / f"{name}.id"
 
@@ -33,13 +38,10 @@ class KeyFolder:
     def saved(self) -> Iterator[None]:
         """The new files are removed again if the block fails."""
         with ExitStack() as undo:
-            if not self.path.is_dir():
-                try:
-                    self.path.mkdir(0o700, parents=True)
-                except OSError as error:
-                    problem = f"cannot make the folder {printable(self.path)}: {error.strerror}"
-                    raise ConfigError(problem) from None
-                undo.callback(self.path.rmdir)
+            for folder in reversed((self.path, *self.path.parents)):
+                if not os.path.isdir(folder):
+                    _make_folder(folder, 0o700 if folder == self.path else 0o777)
+                    undo.callback(folder.rmdir)
             for name, seed in self._seeds.items():
                 write_secret(self.identity_file(name), IDENTITY, seed)
                 undo.callback(self.identity_file(name).unlink)
@@ -47,12 +49,27 @@ class KeyFolder:
             undo.pop_all()
 
     def _public_key(self, name: str) -> bytes:
-        public = self.path / f"{name}.pub"
+        public, private = self.path / f"{name}.pub", self.identity_file(name)
+        own = public_bytes(load_identity(private)) if os.path.lexists(private) else None
         if os.path.lexists(public):
             text = read_text(public, "public key", KEY_FILE_BYTES)
-            self.elsewhere.add(name)
-            return PUBLIC_KEY.parse(text, printable(public))
-        if os.path.lexists(self.identity_file(name)):
-            return public_bytes(load_identity(self.identity_file(name)))
+            key = PUBLIC_KEY.parse(text, printable(public))
+            if own is None:
+                self.elsewhere.add(name)
+            elif own != key:
+                raise ConfigError(
+                    f"{printable(public)} is not the public key of {printable(private)}; "
+                    f"remove the one that {name} does not use"
+                )
+            return key
+        if own:
+            return own
         seed = self._seeds[name] = secrets.token_bytes(IDENTITY.size)
         return public_bytes(Identity(seed))
+
+
+def _make_folder(path: Path, mode: int) -> None:
+    try:
+        path.mkdir(mode)
+    except OSError as error:
+        raise ConfigError(f"cannot make the folder {printable(path)}: {error.strerror}") from None

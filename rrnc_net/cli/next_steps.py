@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rrnc_net.cli.key_folder import KeyFolder
 from rrnc_net.network.model import Network, Role
-from rrnc_net.network.wording import printable
+from rrnc_net.network.wording import listed, printable
 
 _LAST_ARGUMENTS = {Role.RELAY: "", Role.SINK: " --out inbox", Role.SOURCE: " FILE..."}
 
@@ -14,9 +14,12 @@ _LAST_ARGUMENTS = {Role.RELAY: "", Role.SINK: " --out inbox", Role.SOURCE: " FIL
 def next_steps(network: Network, file: Path, keys: KeyFolder | None) -> Iterator[str]:
     path = _argument(file)
     if keys:
-        yield f"Wrote {path}, with the identities in {_argument(keys.path)}. Check it:"
+        new = f", and identities for {listed(keys.new)} in {_argument(keys.path)}"
+        yield f"Wrote {path}{new if keys.new else ''}. Check it:"
         yield f"  rrnc plan {path}"
-        yield "Copy the network file to every host, and each identity to its own host only."
+        here = keys.public_keys.keys() - keys.elsewhere
+        identities = ", and each identity to its own host only" if here else ""
+        yield f"Copy the network file to every host{identities}."
     else:
         yield f"Wrote {path}. Check it, and make a key for each sink:"
         yield f"  rrnc plan {path}"

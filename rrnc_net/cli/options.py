@@ -9,7 +9,7 @@ from math import isfinite
 import click
 
 from rrnc_net.cli import completion, logs
-from rrnc_net.daemon.host import HostSettings, owner_of, parse_bwlimit
+from rrnc_net.daemon.host import NO_IDENTITIES, HostSettings, owner_of, parse_bwlimit
 from rrnc_net.daemon.keyfile import load_identity
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.file import load_network
@@ -79,13 +79,20 @@ class Settings:
         if stream is not None and os.isatty(stream):  # a bar would draw over the text
             draws = False
         network = load_network(net)
-        own = None if identity is None else load_identity(identity)
-        if network.version > 1 and own is None:
+        if network.version == 1 and identity is not None:
+            raise ConfigError(NO_IDENTITIES)
+        if network.version > 1 and identity is None:
             raise ConfigError("the network file is of version 2; add --identity FILE")
-        if node is None and own and network.version > 1:
+        own = None if identity is None else load_identity(identity)
+        if node is None and own:
             node = owner_of(network, own)
+            if (its_role := network.nodes[node].role) is not role:
+                raise ConfigError(f"this is the identity of the {its_role} {node}, not of a {role}")
         name = _only_node(network, role) if node is None else network.node(node, role).name
-        return cls(network, name, HostSettings(bind, own, _uplinks(via), bwlimit), metrics, draws)
+        host = HostSettings(bind, own, _uplinks(via), bwlimit)
+        host.check_identity(network, name)  # here, so that a mistake makes no folder
+        host.uplinks(network, name)
+        return cls(network, name, host, metrics, draws)
 
 
 def _uplinks(arguments: tuple[str, ...]) -> dict[str, str]:

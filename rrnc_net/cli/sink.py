@@ -64,7 +64,7 @@ def command(
     if as_json and out == "-":
         raise click.UsageError("--json and --out - cannot both have standard output")
     settings = Settings.load(Role.SINK, **common, stream=1 if out == "-" else None)
-    if key is None and settings.network.version == 1 and not settings.host.identity:
+    if key is None and settings.network.version == 1:
         raise click.UsageError("the network file is of version 1; add --key FILE")
     daemon = SinkDaemon(
         settings.network,

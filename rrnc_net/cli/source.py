@@ -87,7 +87,6 @@ def command(
         raise click.UsageError("--name is for standard input (-); files keep their own names")
     settings = Settings.load(Role.SOURCE, **common, stream=0 if is_stream else None)
     network = settings.network
-    settings.host.check_identity(network, settings.node)
     daemon = SourceDaemon(network, _load_keys(network, keys), timeout=timeout, host=settings.host)
     if watch is not None:
         with closing(Watcher(watch, watch_state)) as watcher:

@@ -11,6 +11,10 @@ from rrnc_net.network.wording import listed, quoted, suggestion
 from rrnc_net.protocol.crypto.identity import Identity, public_bytes
 
 MIN_BWLIMIT_BITS = 32_000  # the slowest link that is supported
+NO_IDENTITIES = (
+    "an identity is given, but the network file is of version 1, which has none; "
+    "use a file of version 2, or leave the identity out"
+)
 
 
 @dataclass(frozen=True)
@@ -21,15 +25,15 @@ class HostSettings:
     bwlimit: int | None = None  # bit/s
 
     def check_identity(self, network: Network, name: str) -> None:
-        if network.version == 1 and self.identity:
-            raise ConfigError(
-                "an identity is given, but the network file is of version 1, which has none; "
-                "use a file of version 2, or leave the identity out"
-            )
         if network.version == 1:
+            if self.identity:
+                raise ConfigError(NO_IDENTITIES)
             return
         if self.identity is None:
-            raise ConfigError(f"the network file is of version 2, so {name} needs its identity")
+            raise ConfigError(
+                f"the network file is of version 2, so {name} needs its identity; "
+                "add identity=load_identity(FILE)"
+            )
         if (owner := owner_of(network, self.identity)) != name:
             raise ConfigError(f"this is the identity of {owner}, not of {name}")
 

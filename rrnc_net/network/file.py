@@ -41,7 +41,7 @@ _parse_address = partial(Address.parse, default_port=FIRST_PORT)
 _parse_side = partial(Address.parse, default_port=FIRST_PORT + 1)
 
 # Mail wraps a long line, and TOML allows no line end between these quotes.
-_WRAPPED_KEY = re.compile(r"""(?i)(["'])(\s*rrnc-public-[0-9a-f:\s]{1,400})\1""")
+_WRAPPED_KEY = re.compile(r"""(?i)(["'])(\s*rrnc-\s*public-[0-9a-f:\s]{1,400})\1""")
 
 _Choice = TypeVar("_Choice", bound=StrEnum)
 

@@ -33,7 +33,7 @@ class KeyText(NamedTuple):
         # Mail wraps lines, and shells and editors add spaces and quotes.
         line = _as_written(re.sub(r"""#.*|[\s"'`]""", "", plain(text)))
         found = _PREFIX.findall(line)
-        if not found:
+        if not found or (len(found) > 1 and self.word not in dict(found)):
             problem = f"is not an rrnc {self.noun}" if line else "is empty"
             raise ConfigError(f"{name} {problem}; {self.maker}")
         if len(found) > 1:

@@ -1,15 +1,17 @@
 """Pieces of error messages that show a user's text safely."""
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 
 _SHOWN_CHARS = 80
 _SHOWN_NAMES = 12
+_SECRET = re.compile(r"(?i)(rrnc\W{0,3}(?:key|identity)\W{0,3}[0-9]{1,4}:)[^'\"]+")
 
 
 def quoted(value: object) -> str:
-    """The value on one short line, with control characters escaped."""
-    text = repr(value)
+    """The value on one short line, with control characters escaped and a pasted secret cut."""
+    text = _SECRET.sub(r"\1...", repr(value))
     return text if len(text) <= _SHOWN_CHARS else text[:_SHOWN_CHARS] + "..."
 
 

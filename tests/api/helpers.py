@@ -1,11 +1,22 @@
 import asyncio
+import os
 import random
+
+from rrnc_net.protocol.crypto.identity import Identity, public_bytes
 
 DEADLINE_SECONDS = 90  # only a failing test waits so long
 
 
 def noise(size):
     return random.Random(size).randbytes(size)
+
+
+def with_identities(network, behind_nat=()):
+    """The network in version 2, and its identities by name."""
+    own = {name: Identity(os.urandom(32)) for name in network.nodes}
+    nowhere = dict.fromkeys(behind_nat)
+    network = network.with_public_keys({name: public_bytes(one) for name, one in own.items()})
+    return network.with_addresses(nowhere, nowhere), own
 
 
 async def until(condition):

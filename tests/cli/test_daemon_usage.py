@@ -8,12 +8,15 @@ import structlog
 from click.testing import CliRunner
 
 from rrnc_net.cli.main import rrnc
-from rrnc_net.daemon.keyfile import write_key
+from rrnc_net.daemon.keyfile import ensure_identity, write_key
 from rrnc_net.network import shapes
 from rrnc_net.network.render import render_network
+from rrnc_net.protocol.crypto.identity import public_bytes
 
 SOURCE = "source net.toml --node source"
 SINK = "sink net.toml --node sink1"
+V2 = shapes.layered([2])
+RELAY = "relay v2.toml --identity r1.id"
 
 
 @pytest.fixture(autouse=True)
@@ -24,6 +27,9 @@ def files(tmp_path, monkeypatch):
     (tmp_path / "file").write_text("content")
     os.mkfifo("pipe")
     write_key("key")
+    keys = {name: public_bytes(ensure_identity(tmp_path / f"{name}.id")) for name in V2.nodes}
+    (tmp_path / "v2.toml").write_text(render_network(V2.with_public_keys(keys)))
+    ensure_identity(tmp_path / "stranger.id")
     yield
     structlog.reset_defaults()
 
@@ -64,6 +70,29 @@ def files(tmp_path, monkeypatch):
         (f"{SINK} --key key --out file", "cannot use file as the output folder"),
         (f"{SINK} --key key --out ''", "--out"),
         ("sink net.toml --node source --key key --out inbox", "source is a source, not a sink"),
+        (f"{SINK} --out inbox", "version 1; add --key FILE"),
+        (f"{SINK} --identity sink.id --out inbox", "the network file is of version 1"),
+        ("relay net.toml --identity file", "the network file is of version 1"),
+        ("relay v2.toml --node r1", "version 2; add --identity FILE"),
+        ("sink v2.toml --key key --out inbox", "version 2; add --identity FILE"),
+        ("relay v2.toml --identity stranger.id", "belongs to no node"),
+        ("relay v2.toml --identity sink.id", "the identity of the sink sink, not of a relay"),
+        (f"{RELAY} --node r2", "the identity of r1, not of r2"),
+        ("sink v2.toml --node sink --identity r1.id --out inbox", "identity of r1, not of sink"),
+        ("relay v2.toml --identity key", "key is a key, not an identity"),
+        ("relay v2.toml --identity rrnc-identity-1:0123", "not the key itself"),
+        ("sink v2.toml --identity sink.id --key sink.id --out inbox", "an identity, not a key"),
+        (f"{RELAY} --via lo", "write NEIGHBOUR=INTERFACE"),
+        (f"{RELAY} --via sink=", "write NEIGHBOUR=INTERFACE"),
+        (f"{RELAY} --via sinc=lo", "did you mean 'sink'?"),
+        (f"{RELAY} --via r2=lo", "r1 has no link with 'r2'"),
+        (f"{RELAY} --via sink=lo --via sink=lo", "'sink' twice"),
+        (f"{RELAY} --via sink=nosuch0", "no interface 'nosuch0'"),
+        (f"{RELAY} --via sink=0.0.0.0", "not an address of this host"),
+        ("relay net.toml --via sink1=lo", "needs a network file of version 2"),
+        (f"{RELAY} --bwlimit 500", "write a number and a unit"),
+        (f"{RELAY} --bwlimit 5MB/s", "byte"),
+        ("relay net.toml --bwlimit 1kbit", "below 32 kbit/s"),
     ],
 )
 def test_wrong_usage(line, cause):

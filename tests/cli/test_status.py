@@ -8,11 +8,12 @@ from contextlib import contextmanager, suppress
 import pytest
 from click.testing import CliRunner
 
-from rrnc_net import Relay, limits
+from rrnc_net import Relay, Source, limits
 from rrnc_net.cli import status
 from rrnc_net.cli.main import rrnc
 from rrnc_net.lab.loopback import free_addresses, on_loopback
 from rrnc_net.network import shapes
+from tests.api.helpers import until, with_identities
 
 OK = b"HTTP/1.0 200 OK\r\n\r\n"
 
@@ -78,10 +79,27 @@ def test_rates_come_from_two_readings_and_the_daemons_clock():
 
 async def test_it_reads_a_real_relay():
     (address,) = free_addresses(1, socket.SOCK_STREAM)
-    async with Relay(on_loopback(shapes.layered([1])), "r1", metrics=str(address)):
+    network = on_loopback(shapes.layered([1]))
+    async with Relay(network, "r1", metrics=str(address)):
         table = rows(await asyncio.to_thread(show, address))
     assert table[0][0].startswith("r1: relay, up 0:")
-    assert [row[0] for row in table[-2:]] == ["from source", "to sink"]
+    assert {"from source", "to sink"} <= {row[0] for row in table}
+    assert ["sink", str(network.nodes["sink"].address), "-", "-"] in table
+
+
+async def test_it_shows_a_links_address_last_handshake_and_round_trip():
+    (address,) = free_addresses(1, socket.SOCK_STREAM)
+    network, own = with_identities(on_loopback(shapes.layered([1])), behind_nat=["source", "sink"])
+    async with (
+        Relay(network, "r1", identity=own["r1"], metrics=str(address)) as relay,
+        Source(network, identity=own["source"]),
+    ):
+        await until(lambda: relay._daemon.stats.links["source"].round_trip)
+        table = rows(await asyncio.to_thread(show, address))
+    assert ["neighbour", "address", "last handshake", "round trip"] in table
+    [row] = (" ".join(row) for row in table if row[0] == "source")
+    assert re.fullmatch(r"source 127\.0\.0\.1:\d+ 0:\d\d:\d\d ago [\d,.]+ ms", row)
+    assert ["sink", "-", "-", "-"] in table
 
 
 def test_what_it_fetches_stays_text():
