@@ -44,7 +44,9 @@ services:
       RRNC_FILE: ${RRNC_FILE:-}
     networks: [first, side]
     volumes:
-      - secret:/secret
+      - source-identity:/identity
+      - public:/public
+      - digest:/digest
       - type: bind
         source: ${RRNC_FILE:-/dev/null}
         target: /input
@@ -54,31 +56,37 @@ services:
     <<: *relay
     command: [relay, r1]
     networks: [first, middle]
+    volumes: ["r1-identity:/identity", "public:/public"]
 
   r2:
     <<: *relay
     command: [relay, r2, "${RRNC_ATTACK:-pollute}"]
     networks: [first, middle]
+    volumes: ["r2-identity:/identity", "public:/public"]
 
   r3:
     <<: *relay
     command: [relay, r3]
     networks: [first, middle]
+    volumes: ["r3-identity:/identity", "public:/public"]
 
   r4:
     <<: *relay
     command: [relay, r4]
     networks: [middle, last]
+    volumes: ["r4-identity:/identity", "public:/public"]
 
   r5:
     <<: *relay
     command: [relay, r5]
     networks: [middle, last]
+    volumes: ["r5-identity:/identity", "public:/public"]
 
   r6:
     <<: *relay
     command: [relay, r6]
     networks: [middle, last]
+    volumes: ["r6-identity:/identity", "public:/public"]
 
   sink:
     <<: *node
@@ -94,7 +102,9 @@ services:
       side:
         aliases: [sink-side]
     volumes:
-      - secret:/secret
+      - sink-identity:/identity
+      - public:/public
+      - digest:/digest
       - inbox:/inbox
 
 networks:
@@ -108,5 +118,15 @@ networks:
     internal: true
 
 volumes:
-  secret: # the key, and the digest of what was sent
+  # Each node makes its identity in its own volume, and puts only the public key in `public`.
+  source-identity:
+  r1-identity:
+  r2-identity:
+  r3-identity:
+  r4-identity:
+  r5-identity:
+  r6-identity:
+  sink-identity:
+  public:
+  digest: # of what was sent, for the sink's verdict
   inbox:

@@ -23,8 +23,8 @@ import rrnc_net.daemon.metrics, rrnc_net.attacks, encodings.idna, http.client"
 install -D -m 644 -t /image/opt/demo /src/docker/network.toml /src/docker/node.py
 mv /opt/rrnc /image/opt/
 # A new volume takes the owner and mode of the folder that it is mounted on.
-install -d -o 10001 -g 10001 -m 700 /image/secret
-install -d -o 10001 -g 10001 /image/inbox
+install -d -o 10001 -g 10001 -m 700 /image/identity
+install -d -o 10001 -g 10001 /image/public /image/digest /image/inbox
 
 # So that the builder need not store them.
 rm -rf /src /var/lib/apt/lists

@@ -1,9 +1,8 @@
 """What a container of docker-compose.yml runs: `source`, `sink`, or `relay NAME [ATTACK]`.
 
-Each is the ordinary `rrnc` command. This adds the key, a file to send, and the verdict.
+Each is the ordinary `rrnc` command. This adds the identities, a file to send, and the verdict.
 """
 
-import fcntl
 import hashlib
 import json
 import os
@@ -11,6 +10,8 @@ import shlex
 import signal
 import subprocess
 import sys
+import time
+import tomllib
 from pathlib import Path
 from string import Template
 from typing import Any, NoReturn
@@ -19,9 +20,9 @@ NETWORK = Path("/tmp/net.toml")
 OUTBOX = Path("/tmp/outbox")
 INPUT = Path("/input")
 INBOX = Path("/inbox")
-SECRET = Path("/secret")
-KEY = SECRET / "demo.key"
-SENT_DIGEST = SECRET / "sent.sha256"
+IDENTITY = Path("/identity/node.id")  # in a volume that no other container mounts
+PUBLIC = Path("/public")
+SENT_DIGEST = Path("/digest/sent.sha256")
 
 SAMPLE_BYTES = 32_000_000
 # A container has one address on each of its networks.
@@ -38,7 +39,7 @@ def source() -> NoReturn:
     digest = sha256(file)
     SENT_DIGEST.write_text(digest)
     print(f"Sending {file.name!r}: {file.stat().st_size:,} bytes, SHA-256 {digest}")
-    if status := run(daemon("source", "source", *EVERYWHERE, *keyed(), str(file))).returncode:
+    if status := run(daemon("source", "source", *EVERYWHERE, *timeout(), str(file))).returncode:
         sys.exit(status)
     # Compose stops all containers when the first one exits, and the sink has yet to judge.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
@@ -48,7 +49,7 @@ def source() -> NoReturn:
 
 def sink() -> NoReturn:
     options = ["--out", str(INBOX), "--overwrite", "--once", "--json", "--compare-plain"]
-    done = run(daemon("sink", "sink", *keyed(), *options))
+    done = run(daemon("sink", "sink", *timeout(), *options))
     if done.returncode:
         sys.exit("FAILED: the file was not delivered. The lines above say why.")
     summary = json.loads(done.stdout)
@@ -90,21 +91,36 @@ def file_to_send() -> Path:
     return file
 
 
-def keyed() -> list[str]:
-    """The options of both ends. Whichever starts first makes the key."""
-    with (SECRET / "lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not KEY.exists():
-            subprocess.run(["rrnc", "keygen", KEY], check=True)
-    return ["--key", str(KEY), "--timeout", os.environ["RRNC_TIMEOUT"]]
+def timeout() -> list[str]:
+    return ["--timeout", os.environ["RRNC_TIMEOUT"]]
 
 
 def daemon(role: str, name: str, *options: str) -> list[str]:
-    template = Template(Path(__file__).with_name("network.toml").read_text())
-    NETWORK.write_text(template.substitute(os.environ))
-    command = ["rrnc", role, str(NETWORK), "--node", name, "--metrics", "127.0.0.1:9464", *options]
+    template = Path(__file__).with_name("network.toml").read_text()
+    publish(name)
+    keys = public_keys(list(tomllib.loads(template)["nodes"]))
+    NETWORK.write_text(Template(template).substitute(os.environ, **keys))
+    own = ["--identity", str(IDENTITY), "--metrics", "127.0.0.1:9464"]
+    command = ["rrnc", role, str(NETWORK), *own, *options]
     print("$", shlex.join(command), flush=True)
     return command
+
+
+def publish(name: str) -> None:
+    """The identity is made at the first start. Its public key appears whole or not at all."""
+    draft = PUBLIC / f"{name}.new"
+    draft.write_bytes(subprocess.check_output(["rrnc", "identity", IDENTITY]))
+    draft.replace(PUBLIC / f"{name}.pub")
+
+
+def public_keys(names: list[str]) -> dict[str, str]:
+    files = {name: PUBLIC / f"{name}.pub" for name in names}
+    deadline = time.monotonic() + float(os.environ["RRNC_TIMEOUT"])
+    while missing := [name for name, file in files.items() if not file.exists()]:
+        if time.monotonic() > deadline:
+            sys.exit(f"FAILED: no public key from {', '.join(missing)}; start every service.")
+        time.sleep(0.1)
+    return {name: file.read_text().strip() for name, file in files.items()}
 
 
 def run(command: list[str]) -> subprocess.CompletedProcess[bytes]:

@@ -75,16 +75,14 @@ def test_the_documented_command(compose_with):
     compose = compose_with(RRNC_TIMEOUT=300)
     story = compose(*UP).stdout
     check_verdict(story)
-    assert story.count("Wrote /secret/demo.key") == 1 and "rrnc-key-" not in story
+    assert story.count("--identity /identity/node.id") == 8 and "rrnc-identity-" not in story
     assert story.count("this relay is malicious") == 1
     assert story.count("model=secret-channel") == 8 and "kernel=numpy" not in story
     assert not any(one["State"]["Running"] for one in compose.containers().values())
 
 
 def test_an_unknown_attack_fails_the_run(compose_with):
-    done = compose_with(RRNC_ATTACK="polute")(
-        "up", "--exit-code-from", "sink", "sink", "r2", check=False
-    )
+    done = compose_with(RRNC_ATTACK="polute")("up", "--exit-code-from", "sink", check=False)
     assert done.returncode != 0
     assert "polute" in done.stdout and "pollute" in done.stdout
     assert "OK" not in done.stdout
@@ -130,32 +128,42 @@ def check_isolation(services):
     [side] = networks("source") & networks("sink")
     for name in FIRST_LAYER + LAST_LAYER:
         assert side not in networks(name)
-        assert not services[name]["Mounts"]
+        assert {mount["Destination"] for mount in services[name]["Mounts"]} == {
+            "/identity",
+            "/public",
+        }
+    volumes = [(m["Destination"], m["Source"]) for one in services.values() for m in one["Mounts"]]
+    private = {source for place, source in volumes if place == "/identity"}
+    assert len(private) == sum(source in private for _, source in volumes) == len(services)
     assert not any(one["HostConfig"]["PortBindings"] for one in services.values())
 
-    # The same search finds the key at the sink. In a relay it covers the image's own files too.
-    search = "grep -rlsE 'rrnc-key-1:[0-9a-f]{64}' /secret /tmp /opt/demo /proc/1/environ || true"
-    assert execute(services["sink"], search) == "/secret/demo.key\n"
-    assert execute(services["r2"], search) == ""
+    places = "/identity /public /digest /tmp /opt/demo /proc/1/environ"
+    search = f"grep -rlsE 'rrnc-identity-1:[0-9a-f]{{64}}' {places} || true"
     for name in ("source", "r2", "sink"):
+        assert execute(services[name], search) == "/identity/node.id\n"
         assert execute(services[name], "id -u; grep CapBnd /proc/1/status").split() == [
             *("10001", "CapBnd:", "0" * 16)
         ]
 
 
 def test_the_side_socket_is_on_the_side_network_only(compose_with):
-    compose = compose_with(RRNC_TIMEOUT=300)
-    compose("up", "--detach", "sink")
+    compose = compose_with(RRNC_TIMEOUT=300, RRNC_RATE="100kbit")  # too slow to finish
+    compose("up", "--detach")
     sink = compose.containers()["sink"]
     wait_for(lambda: "sink is up" in logs(sink), lambda: logs(sink))
     sockets = re.findall(rf"^ *\d+: (\w+):{7001:X} ", execute(sink, "cat /proc/net/udp*"), re.M)
-    found = [ipaddress.ip_address(int(one, 16).to_bytes(4, sys.byteorder)) for one in sockets]
+    found = {ipaddress.ip_address(int(one, 16).to_bytes(4, sys.byteorder)) for one in sockets}
     side = sink["NetworkSettings"]["Networks"][f"{compose.name}_side"]
-    assert found == [ipaddress.ip_address(side["IPAddress"])]
+    assert found == {ipaddress.ip_address(side["IPAddress"])}
 
     compose("stop")
     assert compose.containers()["sink"]["State"]["ExitCode"] == 1
     assert "FAILED: the file was not delivered" in logs(sink)
+
+
+def test_a_node_that_never_starts_is_named(compose_with):
+    done = compose_with(RRNC_TIMEOUT=1)("up", "--exit-code-from", "sink", "sink", check=False)
+    assert done.returncode == 1 and "no public key from source, r1, r2" in done.stdout
 
 
 def test_the_verdict_fails_on_another_digest(tmp_path, capsys):
