@@ -8,7 +8,7 @@ from tests.deploy.tools import ROOT, run
 
 _NOT_IN_A_CLONE = shutil.ignore_patterns(
     *(".git", ".venv", ".*_cache", ".hypothesis", "__pycache__", "*.egg-info"),
-    *("build", "dist", "wheelhouse", "*.key", "*.so"),
+    *("build", "dist", "wheelhouse", "*.key", "*.id", "*.so"),
 )
 
 

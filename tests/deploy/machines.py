@@ -12,6 +12,7 @@ from pathlib import Path
 from tests.deploy.tools import environment, run
 
 _PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+_CREDENTIALS = "/var/lib/credentials"  # /run is shared with this machine
 
 _BOOT = """
 mount -t tmpfs none "$LAYERS"
@@ -29,11 +30,15 @@ exec cat
 # For what would need another machine, or would change this one.
 _STAND_INS = {
     "sudo": 'exec "$@"',
-    "scp": 'to=${!#}; cp -p "${@:1:$#-1}" "$HOME/../${to%.lan:}/"',
+    "scp": 'to=${!#}; cp -p "${@:1:$#-1}" "$HOME/../${to/.lan://}"',
     "apt-get": '[ "$1" = update ] || exec /usr/bin/apt-get --simulate "$@"',
     "sysctl": '[ "$1" = --load ] && cat "$2" >> ~/sysctl.log',
     "systemctl": 'echo "$*" >> ~/systemctl.log',
 }
+
+
+def _settings(text):
+    return dict(re.findall(r"^(\w+)=(.*)$", text, re.MULTILINE))
 
 
 class Machine:
@@ -82,19 +87,33 @@ class Machine:
         return "".join(log.read_text() for log in self._logs)
 
     def start_enabled_units(self):
-        """Run each one's command as systemd would, but for the sandbox."""
+        """Run each one's command as systemd would, but for the sandbox. Returns the processes."""
         calls = (self.home / "systemctl.log").read_text()
-        for template, instance in re.findall(r"^enable --now (\S+@)(\S+)$", calls, re.MULTILINE):
-            text = self.path(f"/etc/systemd/system/{template}.service").read_text()
-            text = text.replace("\\\n", " ").replace("%i", instance)
-            unit = dict(re.findall(r"^(\w+)=(.*)$", text, re.MULTILINE))
-            user = "nobody" if "DynamicUser" in unit else unit["User"]
-            if state := unit.get("StateDirectory"):
-                self.run(f"install -d -o {user} -m {unit['StateDirectoryMode']} /var/lib/{state}")
-            self.start(
-                f"env --chdir=/ setpriv --reuid {user} --regid $(id -g {user}) --init-groups"
-                f" --no-new-privs {unit['ExecStart']}"
-            )
+        enabled = re.findall(r"^enable --now (\S+@)(\S+)$", calls, re.MULTILINE)
+        return [self._start_unit(template, instance) for template, instance in enabled]
+
+    def _start_unit(self, template, instance):
+        files = f"{template}.service", "rrnc-.service.d/common.conf"
+        text = "".join(self.path(f"/etc/systemd/system/{file}").read_text() for file in files)
+        text = text.replace("\\\n", " ").replace("%i", instance).replace("%d", _CREDENTIALS)
+        unit = _settings(text)
+        user = "nobody" if "DynamicUser" in unit else unit["User"]
+        if state := unit.get("StateDirectory"):
+            self.run(f"install -d -o {user} -m {unit['StateDirectoryMode']} /var/lib/{state}")
+        name, file = unit["LoadCredential"].split(":")
+        fallback = unit["SetCredential"].removeprefix(f"{name}:")
+        self.run(
+            f"(cat {file} || echo {fallback})"
+            f" | install -D -o {user} -m 400 /dev/stdin {_CREDENTIALS}/{name}"
+        )
+        variables = _settings(unit["Environment"].strip('"'))
+        if (own := self.path(unit["EnvironmentFile"].removeprefix("-"))).exists():
+            variables |= _settings(own.read_text())
+        command = re.sub(r"\$(\w+)", lambda word: variables.get(word[1], ""), unit["ExecStart"])
+        return self.start(
+            f"env --chdir=/ setpriv --reuid {user} --regid $(id -g {user}) --init-groups"
+            f" --no-new-privs {command}"
+        )
 
     def _shell(self, script):
         script = f"cd {shlex.quote(os.fspath(self.home))}; umask 022\n{script}"

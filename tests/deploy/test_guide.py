@@ -25,10 +25,14 @@ CLOSED_FIREWALL = [
 ]
 
 
-def blocks(step):
-    """The hosts, the commands and whether they keep running, for each block of a numbered step."""
+def section_of(title):
     page = (ROOT / "docs" / "deployment.md").read_text()
-    section = page.split(f"\n## {step}. ")[1].split("\n## ")[0]
+    return page.split(f"\n## {title}")[1].split("\n## ")[0]
+
+
+def blocks(step):
+    """The hosts, the commands and whether they keep running, for each block of a step."""
+    section = section_of(step)
     found = re.findall(r"```sh\n# on ([^,\n]+)(, and leave it running)?\n(.*?)```", section, re.S)
     assert len(found) == section.count("```sh") > 0
     for where, stays, commands in found:
@@ -105,7 +109,10 @@ def test_from_nothing_to_a_transfer_and_then_to_services(newcomer):
     assert settings == {"net.core.rmem_max": wanted, "net.core.wmem_max": wanted}
 
     newcomer.follow(3)
-    assert not list(relay.home.glob("*.key"))
+    for name, machine in newcomer.machines.items():
+        assert [*machine.home.glob("*.id"), *machine.home.glob("keys/*.id")] == [
+            machine.home / f"{name}.id"
+        ]
 
     # Step 4 is needed: without it, nothing arrives.
     impatient = "rrnc source --timeout 1 "
@@ -121,8 +128,44 @@ def test_from_nothing_to_a_transfer_and_then_to_services(newcomer):
     newcomer.press_ctrl_c()
 
     newcomer.follow(6)
-    for machine in (alice, relay, bob):
-        machine.start_enabled_units()
-    wait_for(lambda: re.search(r"info +delivered", alice.logs()), newcomer.logs)
-    assert bob.path("/srv/rrnc/inbox/hello.bin").read_bytes() == content
+    check_services(newcomer, "hello.bin")
+
+    # A deployment of version 1 that has copied the units.
+    alice.run("rrnc init old.toml --source alice.lan --relay relay.lan --sink bob.lan")
+    alice.run("rrnc keygen rrnc.key")
+    on_relay, at_ends = re.findall(r"`(RRNC_KEYS=.*?)`", section_of("Version 1"))
+    for name, machine in newcomer.machines.items():
+        machine.run(f"rm /etc/rrnc/*.id; cp {alice.home}/old.toml /etc/rrnc/net.toml")
+        machine.path(f"/etc/rrnc/{name}.env").write_text(on_relay if name == "relay" else at_ends)
+        if name != "relay":
+            machine.run(f"install -o rrnc -m 600 {alice.home}/rrnc.key /etc/rrnc/")
+    alice.run("cp hello.bin /srv/rrnc/outbox/old.bin")
+    check_services(newcomer, "old.bin")
+
+    # It then moves to version 2.
+    text = (alice.home / "old.toml").read_text().replace("version = 1", "version = 2")
+    [make] = re.findall(r"`(sudo rrnc identity .*?)`", section_of("Version 1"))
+    for name, machine in newcomer.machines.items():
+        line = f'public_key = "{machine.run(make.replace("NODE", name)).stdout.strip()}"'
+        text = text.replace(f"[nodes.{name}]", f"[nodes.{name}]\n{line}")
+    for name, machine in newcomer.machines.items():
+        machine.path("/etc/rrnc/net.toml").write_text(text)
+        machine.path(f"/etc/rrnc/{name}.env").unlink()
+    alice.run("cp hello.bin /srv/rrnc/outbox/new.bin")
+    check_services(newcomer, "new.bin")
+
+
+def check_services(newcomer, name):
+    alice, _, bob = newcomer.machines.values()
+
+    def deliveries():
+        return len(re.findall(r"info +delivered", alice.logs()))
+
+    before = deliveries()
+    for machine in newcomer.machines.values():
+        newcomer.running += machine.start_enabled_units()
+    wait_for(lambda: deliveries() > before, newcomer.logs)
+    content = (alice.home / "hello.bin").read_bytes()
+    assert bob.path(f"/srv/rrnc/inbox/{name}").read_bytes() == content
     assert "other users can read" not in newcomer.logs()
+    newcomer.press_ctrl_c()

@@ -31,10 +31,12 @@ def test_verify_has_no_complaint(unit):
     assert [line for line in done.stderr.splitlines() if "rrnc-" in line] == []
 
 
-def test_a_unit_is_started_once_its_daemon_says_that_it_is_ready(unit):
+def test_a_unit_gets_its_identity_and_is_started_once_its_daemon_is_ready(unit):
     dump = run("systemd-analyze", "verify", unit, SYSTEMD_LOG_LEVEL="debug").stdout
     settings = {line.strip() for line in dump.splitlines()}
     assert {"Type: notify", "NotifyAccess: main"} <= settings
+    assert f"Environment: RRNC_KEYS=--identity /run/credentials/{unit.name}/identity" in settings
+    assert "$RRNC_KEYS" in dump
 
 
 def test_the_shared_sandbox_applies(unit):
