@@ -50,16 +50,17 @@ def test_one_program_prints_what_its_comment_says(files, capsys):
 
 async def test_three_hosts(files, capsys):
     example, lines = run(THREE_HOSTS), []
-    network, key = rrnc_net.load_network("net.toml"), rrnc_net.load_key("bob.key")
+    network = rrnc_net.load_network("net.toml")
+    alice, r1, bob = map(rrnc_net.load_identity, ["alice.id", "r1.id", "bob.id"])
 
     def printed_all():
         lines.extend(capsys.readouterr().out.splitlines())
         return len(lines) >= 3
 
     async with asyncio.TaskGroup() as hosts:
-        relay = hosts.create_task(example["on_the_relay"](network))
-        sink = hosts.create_task(example["on_the_sink"](network, key))
-        await example["on_the_source"](network, key)
+        relay = hosts.create_task(example["on_the_relay"](network, r1))
+        sink = hosts.create_task(example["on_the_sink"](network, bob))
+        await example["on_the_source"](network, alice)
         await until(printed_all)
         relay.cancel()
         sink.cancel()

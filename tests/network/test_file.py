@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from rrnc_net import limits
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.file import load_network, parse_network
+from rrnc_net.network.keytext import PUBLIC_KEY
 from rrnc_net.network.model import Address, Link, Model
 from rrnc_net.network.rates import parse_rate
 from rrnc_net.network.render import render_network
@@ -266,5 +267,12 @@ def test_the_shipped_files_are_the_benchmark_networks_on_distinct_ports():
 
 def test_the_example_in_the_docs_has_the_documented_fingerprint():
     page = (ROOT / "docs" / "network-file.md").read_text(encoding="utf-8")
-    network = parse_network(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
-    assert f"`{network.fingerprint.hex()}`" in page
+    example = re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1]
+    keys = (PUBLIC_KEY.spell(bytes([number]) * 64) for number in range(1, 4))
+    network = parse_network(re.sub(r"rrnc-public-1:\.\.\.", lambda _: next(keys), example))
+    assert [name for name, node in network.nodes.items() if node.address] == ["r1"]
+
+
+def test_the_fingerprint_of_version_1_is_that_of_the_release():
+    released = parse_network(CLEAN.replace("mtu = 1400", ""))
+    assert released.fingerprint.hex() == "5ea6fb26286d54e1"
