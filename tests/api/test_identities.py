@@ -1,7 +1,7 @@
 """The API with networks of version 2."""
 
 import sys
-import time
+from collections import Counter
 
 import pytest
 
@@ -10,6 +10,7 @@ from rrnc_net.daemon.keyfile import ensure_identity, write_key
 from rrnc_net.lab.loopback import on_loopback
 from rrnc_net.network import shapes
 from rrnc_net.network.model import Model
+from rrnc_net.protocol.link.bwlimit import SendLimit
 from rrnc_net.testing import local_network
 from tests.api.helpers import DEADLINE_SECONDS, next_delivery, noise, until, with_identities
 
@@ -81,20 +82,23 @@ async def test_the_ends_must_agree_on_the_key(tmp_path, keys):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("limited", ["source", "relay"])
-async def test_bwlimit_caps_what_a_host_sends(tmp_path, version, limited):
-    network = on_loopback(shapes.layered([1], generation_size=8))
+async def test_bwlimit_paces_what_each_host_sends(tmp_path, monkeypatch, version):
+    charged, on_sent = Counter(), SendLimit.on_sent
+
+    def count(limit, size):
+        charged[8 * limit._rate] += size
+        on_sent(limit, size)
+
+    monkeypatch.setattr(SendLimit, "on_sent", count)
+    network = on_loopback(shapes.layered([1]))
     network, own = with_identities(network) if version == 2 else (network, {})
-    limit = {limited: "2mbit"}.get
     async with (
-        Relay(network, "r1", identity=own.get("r1"), bwlimit=limit("relay")),
-        Sink(network, "sink", KEY, tmp_path, identity=own.get("sink")) as sink,
-        Source(network, KEY, identity=own.get("source"), bwlimit=limit("source")) as source,
+        Relay(network, "r1", identity=own.get("r1"), bwlimit="20mbit"),
+        Sink(network, "sink", KEY, tmp_path, identity=own.get("sink"), bwlimit="30mbit") as sink,
+        Source(network, KEY, identity=own.get("source"), bwlimit="10 Mbit/s") as source,
     ):
-        began = time.monotonic()
-        await check_transfer(source, sink, 100_000)
-        # The data alone takes 0.4 s. A busy machine can only add to that.
-        assert time.monotonic() - began > 0.3
+        await check_transfer(source, sink, 50_000)
+    assert min(charged[10e6], charged[20e6]) > 50_000
 
 
 async def test_wrong_arguments_are_named():
