@@ -68,7 +68,7 @@ class Symptoms:
     def _check_links(self) -> None:
         links = self._links
         for narrow in links.narrow_paths.values():
-            if self._limiter.allow(narrow[:3]):
+            if self._limiter.allow(narrow[:2]):
                 log.warning(diagnosis.narrow_path(narrow), mtu=narrow.mtu)
         for name, sender in links.senders.items():
             address = links.stats.links[name].address

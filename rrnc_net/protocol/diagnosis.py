@@ -109,10 +109,13 @@ def narrow_path(narrow: NarrowPath) -> str:
 
 
 def mismatched(links: Links, reason: str) -> list[str]:
-    """Who has sent datagrams that were dropped for this reason, and nothing of use."""
-    stats = links.stats
-    unheard = [name for name, receiver in links.receivers.items() if not receiver.used]
-    unheard = [name for name in unheard if not stats.links[name].address]
+    """Who has sent datagrams that were dropped for this reason.
+
+    Any stranger's may look like another version, so that counts only while a link is unheard of.
+    """
+    stats, unheard = links.stats, list(links.receivers)
+    if reason == "other-version":
+        unheard = [n for n in unheard if not (links.receivers[n].used or stats.links[n].address)]
     named = [name for name in unheard if stats.links[name].drops[reason]]
     return named or (["an unlisted address"] if stats.drops[reason] and unheard else [])
 

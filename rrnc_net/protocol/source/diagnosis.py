@@ -38,7 +38,8 @@ def at_source(now: float, links: Links, session: SinkSession, timeout: float) ->
         )
         clues = []
     elif unanswered:
-        cause = f"no answer {route}; is it running, with the same key and network file?"
+        key = "key" if links.network.version == 1 else "key, if any,"
+        cause = f"no answer {route}; is it running, with the same {key} and network file?"
         cause += f" Is {port(door)} open?" if door else ""
         if relayed:
             cause += " If so, too many relays are down or malicious"
