@@ -1,8 +1,10 @@
 import contextlib
 import json
 import os
+import socket
 import subprocess
 
+import msgpack
 import pytest
 
 from rrnc_net.network.model import Model
@@ -12,6 +14,8 @@ SIDE, SHARED = Model.SECRET_CHANNEL, Model.SHARED_SECRET
 # At this declared rate, a file of this size leaves seconds in which to interrupt it.
 SLOW = 8_000_000
 LONG = 3_000_000
+
+BOTH_HIDDEN = {"home": "source", "office": "sink"}  # each gateway, and the host behind it
 
 
 def random_file(cluster, size=300_000, name="data.bin"):
@@ -53,6 +57,21 @@ def require(*command):
         subprocess.run(command, check=True, capture_output=True, timeout=30)
     except (OSError, subprocess.CalledProcessError):
         pytest.skip(f"`{' '.join(map(str, command))}` does not work here")
+
+
+def skip_without(host):
+    try:
+        with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
+            probe.bind((host, 0))
+    except OSError:
+        pytest.skip(f"{host} is not an address here")
+
+
+def junk(version=1):
+    """Noise, and msgpack that starts like each kind of datagram."""
+    yield from (os.urandom(size) for size in (0, 1, 40, 1400, 3000))
+    for kind in range(8 * version):
+        yield msgpack.packb([version, kind, os.urandom(16), os.urandom(12), os.urandom(60)])
 
 
 class Resolver:

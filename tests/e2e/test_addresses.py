@@ -1,10 +1,8 @@
 """Names, address families, and senders that should not be heard."""
 
-import os
 import socket
 from signal import SIGKILL
 
-import msgpack
 import pytest
 
 from rrnc_net.network.model import Address
@@ -15,8 +13,10 @@ from tests.e2e.helpers import (
     SLOW,
     Resolver,
     assert_delivered,
+    junk,
     names_in,
     random_file,
+    skip_without,
     under_way,
 )
 
@@ -36,24 +36,10 @@ def udp_socket(cluster, address):
     return sock
 
 
-def skip_without(host):
-    try:
-        with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
-            probe.bind((host, 0))
-    except OSError:
-        pytest.skip(f"{host} is not an address here")
-
-
-def junk():
-    """Noise, and msgpack that starts like each kind of datagram."""
-    yield from (os.urandom(size) for size in (0, 1, 40, 1400, 3000))
-    for kind in range(8):
-        yield msgpack.packb([1, kind, os.urandom(16), os.urandom(12), os.urandom(60)])
-
-
-def test_a_relays_name_resolves_late_and_then_moves(deploy):
+@pytest.mark.parametrize("version", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_relays_name_resolves_late_and_then_moves(deploy, version):
     skip_without("127.0.0.2")
-    cluster = deploy([1], SHARED, rate=SLOW)
+    cluster = deploy([1], SHARED, rate=SLOW, version=version)
     port, dns = cluster.network.nodes["r1"].address.port, Resolver(cluster.folder)
     cluster.network = cluster.network.with_addresses({"r1": Address("r1.test", port)})
     path = random_file(cluster, LONG)
@@ -72,9 +58,10 @@ def test_a_relays_name_resolves_late_and_then_moves(deploy):
     assert_delivered(cluster, path, source, sink)
 
 
-def test_ipv6(deploy):
+@pytest.mark.parametrize("version", [1, 2])
+def test_ipv6(deploy, version):
     skip_without("::1")
-    cluster = deploy([1], SIDE, loopback="::1")
+    cluster = deploy([1], SIDE, loopback="::1", version=version)
     path = random_file(cluster)
     cluster.relay("--bind", "::1")
     assert_delivered(cluster, path, cluster.source(path), cluster.sink("--once"))

@@ -68,9 +68,7 @@ def test_a_path_mtu_below_the_configured_one(deploy):
 def test_a_path_that_silently_drops_long_packets_ends_in_a_message_that_names_mtu(deploy, model):
     cluster = deploy([], model, namespaces=True)
     wire(cluster)
-    cluster.hosts.set_loss("source", "sink", 0)
-    device = cluster.hosts.device("source")
-    cluster.hosts.nft("sink", f"add rule inet loss {device} meta length > 1300 drop")
+    cluster.hosts.drop_over("source", "sink", 1300)
     cluster.sink().up()
     assert "mtu = 1500" in cluster.source(random_file(cluster), "--timeout", "3").failure()
 

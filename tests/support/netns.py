@@ -13,6 +13,7 @@ import ctypes
 import functools
 import itertools
 import os
+import re
 import secrets
 import shutil
 import subprocess
@@ -151,6 +152,30 @@ class Hosts:
                 f"add rule inet loss {device} iifname {device} {chance} drop" if loss else "",
             )
 
+    def drop_over(self, a, b, size):
+        """Lose longer IP packets on their way from `a` to `b`, with no ICMP error."""
+        self.set_loss(a, b, 0)
+        device = self.device(a)
+        self.nft(b, f"add rule inet loss {device} iifname {device} meta length > {size} drop")
+
+    def counter(self, host, match):
+        """A function that tells how many packets have since arrived that fit an nft match."""
+        table = f"inet count{secrets.token_hex(4)}"
+        self.nft(
+            host,
+            f"add table {table}",
+            f"add chain {table} arrivals {{ type filter hook prerouting priority -600; }}",
+            f"add rule {table} arrivals {match} counter",
+        )
+        command = [*self.prefix(host), "nft", f"list table {table}"]
+        return lambda: int(re.search(r"packets (\d+)", _run(command))[1])
+
+    def udp_counts(self, host):
+        """The kernel's own, such as OutDatagrams."""
+        with self.inside(host), open("/proc/thread-self/net/snmp") as table:
+            names, values = (line.split()[1:] for line in table if line.startswith("Udp:"))
+        return dict(zip(names, map(int, values), strict=True))
+
     def route(self, *chain):
         """Let the two ends of a chain of linked hosts reach each other by IP forwarding."""
         for path in (chain, chain[::-1]):
@@ -187,3 +212,4 @@ def _run(command, lines=()):
     result = subprocess.run(command, input=script, capture_output=True, text=True, timeout=30)
     if result.returncode:
         raise SetupError(f"{' '.join(command)}: {result.stderr.strip()}")
+    return result.stdout

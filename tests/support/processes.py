@@ -10,6 +10,7 @@ Nodes are on loopback, or with `hosts` in namespaces of their own names.
 
 import contextlib
 import errno
+import http.client
 import json
 import os
 import secrets
@@ -18,12 +19,16 @@ import subprocess
 import sys
 import time
 
+from prometheus_client.parser import text_string_to_metric_families
+
 from rrnc_net.daemon.keyfile import write_key
 from rrnc_net.network.model import Address
 from rrnc_net.network.render import render_network
+from tests.support.identities import identity_file, with_identities
 
 DEADLINE_SECONDS = 120  # only a failing test waits so long
 PORT = 7000  # in a namespace
+_METRICS_PORT = 9100  # likewise
 
 # Below the ports that the kernel hands out, so none is taken while a killed node is away.
 _PORTS = range(20000, 32000)
@@ -55,6 +60,10 @@ class Process:
     @property
     def output(self):
         return self._output.read_bytes()
+
+    @property
+    def output_bytes(self):
+        return self._output.stat().st_size
 
     @property
     def summary(self):
@@ -107,10 +116,14 @@ class Process:
 
 
 class Cluster:
-    def __init__(self, folder, network, hosts=None, loopback="127.0.0.1"):
+    """With `metrics`, which needs `hosts`, the nodes can be asked for their counts."""
+
+    def __init__(self, folder, network, hosts=None, loopback="127.0.0.1", version=1, metrics=False):
         self.folder, self.hosts, self.out = folder, hosts, folder / "out"
         self.cleanup = contextlib.ExitStack()
         self._loopback, self._started = loopback, 0
+        self._metrics = ("--metrics", f"127.0.0.1:{_METRICS_PORT}") if metrics else ()
+        network = with_identities(network, folder) if version > 1 else network
         self.network = network.with_addresses(
             {name: self._place(name, PORT) for name in network.nodes},
             {name: self._place(name, PORT + 1) for name, n in network.nodes.items() if n.side},
@@ -153,11 +166,11 @@ class Cluster:
 
     def sink(self, *arguments, node="sink", out=None, key=None, **options):
         summary = [] if out == "-" else ["--json"]
-        usual = ["--key", key or self.key, "--out", out or self.out, *summary, *_LONG_TIMEOUT]
+        usual = [*self._key_option(key), "--out", out or self.out, *summary, *_LONG_TIMEOUT]
         return self.start("sink", node, *usual, *arguments, **options)
 
     def source(self, *arguments, key=None, **options):
-        usual = ["--key", key or self.key, "--json", *_LONG_TIMEOUT]
+        usual = [*self._key_option(key), "--json", *_LONG_TIMEOUT]
         return self.start("source", self.network.source, *usual, *arguments, **options)
 
     def start(self, role, node, *arguments, network=None, prefix=(), prelude="", **options):
@@ -165,16 +178,43 @@ class Cluster:
         self._started += 1
         stem = self.folder / f"{self._started}-{node}"
         file = stem.with_suffix(".toml")
-        file.write_text(render_network(network or self.network))
+        network = network or self.network
+        file.write_text(render_network(network))
+        identity = ("--identity", identity_file(self.folder, node)) if network.version > 1 else ()
         program = ["-c", f"{prelude}\nimport rrnc_net.__main__"] if prelude else ["-m", "rrnc_net"]
         command = [
             *(self.hosts.prefix(node) if self.hosts else ()),
             *(*prefix, sys.executable, *program, role, file, "--node", node),
-            *("--log-format", "json", *arguments),
+            *("--log-format", "json", *identity, *self._metrics, *arguments),
         ]
         process = Process(list(map(os.fspath, command)), stem, **options)
         self.cleanup.callback(process.close)
         return process
+
+    def count(self, node, metric, **labels):
+        """The sum of a running node's samples that have these labels."""
+        return sum(sample.value for sample in self._samples(node, metric, labels))
+
+    def seen_at(self, node, neighbour):
+        """The address at which a running node has its neighbour, or None."""
+        (sample,) = self._samples(node, "link_info", {"neighbour": neighbour})
+        return Address.parse(text) if (text := sample.labels["address"]) else None
+
+    def _samples(self, node, metric, labels):
+        connection = http.client.HTTPConnection("127.0.0.1", _METRICS_PORT, DEADLINE_SECONDS)
+        with self.hosts.inside(node), contextlib.closing(connection):
+            connection.request("GET", "/metrics")
+            page = connection.getresponse().read().decode()
+        return [
+            sample
+            for family in text_string_to_metric_families(page)
+            for sample in family.samples
+            if sample.name == f"rrnc_{metric}" and labels.items() <= sample.labels.items()
+        ]
+
+    def _key_option(self, key):
+        """Version 2 needs none."""
+        return ("--key", key or self.key) if key or self.network.version == 1 else ()
 
     def _place(self, name, port):
         return Address(self.hosts.address(name), port) if self.hosts else self.free_address()
