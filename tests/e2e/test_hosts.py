@@ -1,5 +1,6 @@
 """Each node on a host of its own, with real loss, shaping and MTUs."""
 
+import time
 from itertools import permutations
 from subprocess import PIPE
 
@@ -16,6 +17,7 @@ from tests.e2e.helpers import (
     random_file,
     under_way,
 )
+from tests.support.internet import CORE
 from tests.support.processes import PORT
 
 pytestmark = pytest.mark.slow
@@ -71,6 +73,19 @@ def test_a_path_that_silently_drops_long_packets_ends_in_a_message_that_names_mt
     cluster.hosts.drop_over("source", "sink", 1300)
     cluster.sink().up()
     assert "mtu = 1500" in cluster.source(random_file(cluster), "--timeout", "3").failure()
+
+
+def test_a_side_channel_that_is_up_before_the_link_costs_no_window_of_packets(online):
+    cluster = online([1], SIDE, rate=100_000_000)
+    path = random_file(cluster, LONG)
+    cluster.hosts.set_loss("r1", CORE, 1)
+    cluster.relay()
+    sink, source = cluster.sink("--once"), cluster.source(path).up()
+    source.until(lambda: cluster.count("source", "stages_total"))
+    time.sleep(0.1)  # the link's rate would fill a window in half of that
+    cluster.hosts.set_loss("r1", CORE, 0)
+    assert_delivered(cluster, path, source, sink)
+    assert source.summary["links"]["r1"]["lost_packets"] < 200  # a window has over 400
 
 
 def test_gso_fails_in_mid_transfer(deploy):

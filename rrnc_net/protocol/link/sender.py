@@ -27,6 +27,8 @@ from rrnc_net.protocol.wire import Group, PeerError, Report
 _BURST_PACKETS = 256  # well inside the span of one report
 _SMALL_FRAME_BYTES = 400  # an ACK, say, which costs little to repeat
 _INITIAL_RECEIVE_WINDOW_BYTES = 96 * 1024  # fits the smallest socket buffer that Linux gives
+# No more than the guard can hold. What it dropped would pass for a link slower than declared.
+_KEYLESS_BYTES = limits.HELD_BYTES // 2
 _TIMER_GRANULARITY_SECONDS = 0.002  # RFC 9002's kGranularity, once for each end
 _MAX_PROBE_TIMEOUT_SECONDS = 0.25  # a probe is tiny, so it need not back off far
 _PERSIST_SECONDS = 0.1  # between zero-window probes, in case the report that opens it is lost
@@ -79,6 +81,7 @@ class LinkSender:
         self._probe_at = NEVER
         self._busy_seconds, self._busy_since = 0.0, NEVER
         self._served_bytes = 0.0
+        self.has_keys = True  # in version 2, not until the link's handshake
         self.blocked = False
         self.responsive = True
         self.deadline = NEVER
@@ -151,7 +154,8 @@ class LinkSender:
         while (job := self.queue.peek(now, self.blocked)) and self._may_send(now):
             controller.on_app_limited(False)
             budget = self._pacer.budget(now, controller.pacing_rate())
-            free = controller.window(self._receive_window) - self._in_flight
+            window = controller.window(self._receive_window)
+            free = (window if self.has_keys else min(window, _KEYLESS_BYTES)) - self._in_flight
             if free <= 0 or not budget:
                 paced_until = self._pacer.next_send_at if free > 0 else NEVER
                 break

@@ -60,6 +60,8 @@ class SecureNode:
         self._narrow_paths = NarrowPaths(links, self.links)
 
     def poll(self, now: float) -> SecureOutput:
+        for neighbour, sender in self._links.senders.items():
+            sender.has_keys = self.links.peers[neighbour].current is not None
         batches, side, events, deadline = self.machine.poll(now)
         for neighbour, batch in batches:
             self.links.peers[neighbour].send(now, batch)
