@@ -62,6 +62,8 @@ def test_a_relays_name_resolves_late_and_then_moves(deploy, version):
 def test_ipv6(deploy, version):
     skip_without("::1")
     cluster = deploy([1], SIDE, loopback="::1", version=version)
+    if version > 1:  # it must then choose IPv6 by itself
+        cluster.network = cluster.network.with_addresses({"source": None})
     path = random_file(cluster)
     cluster.relay("--bind", "::1")
     assert_delivered(cluster, path, cluster.source(path), cluster.sink("--once"))
