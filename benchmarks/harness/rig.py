@@ -15,6 +15,7 @@ from benchmarks.harness.data import MB, Sample
 from benchmarks.harness.processes import START_SECONDS, NoResult, Process, Workspace
 from rrnc_net.network.model import Address, Network
 from rrnc_net.network.render import render_network
+from tests.support.identities import identity_file, with_identities
 from tests.support.netns import Hosts
 
 RRNC = (sys.executable, "-m", "rrnc_net")
@@ -54,20 +55,25 @@ class Rig:
         env: Mapping[str, str] | None = None,
         verbose: bool = False,
         metrics: bool = False,
+        version: int = 1,
     ) -> None:
+        network = with_identities(network, space.folder) if version > 1 else network
         self.space, self.network = space, network
         self.daemons: dict[str, Process] = {}
         self._hosts, self._env, self._verbose, self._metrics = hosts, env, verbose, metrics
         self._metrics_ports: dict[str, int] = {}
         self._file, self._key = space.folder / "network.toml", space.folder / "key"
         self._file.write_text(render_network(network))
-        space.start("keygen", [*RRNC, "keygen", self._key]).finish(START_SECONDS)
+        if version == 1:
+            space.start("keygen", [*RRNC, "keygen", self._key]).finish(START_SECONDS)
         if verbose:
             space.callback(self._print_details)
 
     def start(self, node: str, *arguments: object, **options: Any) -> Process:
         role = self.network.nodes[node].role
         key = () if role == "relay" else ("--key", self._key)
+        if self.network.version > 1:
+            key = "--identity", identity_file(self.space.folder, node)
         command = [*RRNC, role, self._file, "--node", node, *key, "--log-format", "json"]
         has_no_summary = self._verbose and "--json" not in arguments
         if role != "source" and (self._metrics or has_no_summary):

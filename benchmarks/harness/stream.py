@@ -52,6 +52,11 @@ class Stream:
     def arrival_of(self, position: int) -> float:
         return self.arrivals[bisect.bisect_left(self.arrivals, position, key=lambda a: a[1])][0]
 
+    def catch_up(self) -> None:
+        """Wait for the arrival of all that has been written so far."""
+        position = self.writes[-1][1]
+        self._source.wait_until(lambda: self.arrivals[-1][1] >= position)
+
     def end(self) -> None:
         """Close the input early, and check what was sent."""
         self._enough.set()

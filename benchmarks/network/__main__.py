@@ -7,8 +7,7 @@ import click
 from benchmarks.harness.command import POSITIVE, benchmark, conclude, model_option
 from benchmarks.harness.processes import Missing, NoResult
 from benchmarks.harness.report import Report, Table, absent
-from benchmarks.network import goodput
-from benchmarks.network.behaviour import CHECKS
+from benchmarks.network import behaviour, goodput, version2
 from benchmarks.network.goodput import CASES, Case
 from benchmarks.network.peers import PEERS
 from benchmarks.network.plot import draw
@@ -18,6 +17,8 @@ from tests.support import netns
 
 GOODPUT = Table("goodput", ["network", "bound, Mbit/s", *Model, *PEERS])
 BEHAVIOUR = Table("behaviour", ["situation", *Model])
+VERSION_2 = Table("version 2", ["measure", *Model])
+CHECKS = behaviour.CHECKS | version2.CHECKS
 ROWS = [*CASES, *CHECKS]
 
 
@@ -36,7 +37,8 @@ def main(
     """Measure goodput against the cut-set bound, in network namespaces. It needs root."""
     if reason := netns.available():
         raise click.ClickException(reason)
-    report = Report("network", [GOODPUT, BEHAVIOUR], ROWS, f"runs of {seconds:g} s", root, draw)
+    tables = [GOODPUT, BEHAVIOUR, VERSION_2]
+    report = Report("network", tables, ROWS, f"runs of {seconds:g} s", root, draw)
     for row in rows:
         runs = [Run(model, seconds, verbose) for model in models]
         for run in runs:
@@ -55,7 +57,8 @@ def _run_ours(report: Report, row: str, run: Run) -> None:
     if case:
         report.add(GOODPUT, row, case.label, {**_terms(case), run.model: cell})
     else:
-        report.add(BEHAVIOUR, row, CHECKS[row].label, {run.model: cell})
+        table = VERSION_2 if row in version2.CHECKS else BEHAVIOUR
+        report.add(table, row, CHECKS[row].label, {run.model: cell})
 
 
 def _run_peers(report: Report, row: str, run: Run) -> None:

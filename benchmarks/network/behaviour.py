@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks.harness.data import make_sample
 from benchmarks.harness.processes import Process
 from benchmarks.harness.report import Cell
+from benchmarks.harness.rig import Rig
 from benchmarks.harness.stream import Stream, endless
 from benchmarks.network.peers import TcpFlow
 from benchmarks.network.testbed import MBIT, Layout, Run, testbed
@@ -93,23 +94,25 @@ def _small_file(run: Run) -> Cell:
 
 
 def _idle(run: Run) -> Cell:
-    """After a transfer, with a source that watches a folder."""
     with testbed(_LAN, run) as (rig, _):
         rig.start_relays()
-        rig.start_sinks()
-        outbox = rig.space.folder / "outbox"
-        outbox.mkdir()
-        sample = make_sample(outbox / "sample", 1_000_000)
-        source = rig.start("source", "--watch", outbox)
-        source.wait_until(lambda: '"delivered"' in source.log())
-        sample.check(rig.inbox("sink") / "sample")
-        time.sleep(run.seconds / 5)
-        span = run.seconds / 2
-        before = _usage(*rig.daemons.values())
-        time.sleep(span)
-        datagrams, cpu = (_usage(*rig.daemons.values()) - before).max(axis=0) / span
-    text = f"{datagrams:.1f} datagrams/s, {cpu:.1%} of a core"
-    return Cell(text)
+        datagrams, cpu = idle_usage(rig, run.seconds / 5, run.seconds / 2)
+    return Cell(f"{datagrams:.1f} datagrams/s, {cpu:.1%} of a core")
+
+
+def idle_usage(rig: Rig, pause: float, span: float) -> np.ndarray:
+    """The most datagrams and CPU time a second, after a transfer from a watched folder."""
+    rig.start_sinks()
+    outbox = rig.space.folder / "outbox"
+    outbox.mkdir()
+    sample = make_sample(outbox / "sample", 1_000_000)
+    source = rig.start("source", "--watch", outbox)
+    source.wait_until(lambda: '"delivered"' in source.log())
+    sample.check(rig.inbox("sink") / "sample")
+    time.sleep(pause)
+    before = _usage(*rig.daemons.values())
+    time.sleep(span)
+    return (_usage(*rig.daemons.values()) - before).max(axis=0) / span
 
 
 def _usage(*daemons: Process) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from benchmarks.harness.data import make_sample
 from benchmarks.harness.report import Cell
+from benchmarks.harness.rig import Timing
 from benchmarks.network.testbed import MBIT, Layout, Run, testbed
 
 _EXPECTED_SHARE = 0.85  # sizes the file
@@ -69,6 +70,12 @@ CASES = {
 
 
 def measure(case: Case, run: Run) -> Cell:
+    size, timing = send(case, run)
+    return case.cell(size / timing.wall)
+
+
+def send(case: Case, run: Run) -> tuple[int, Timing]:
+    """The size of the file, and how long it took."""
     with testbed(case.layout, run) as (rig, _):
         rig.start_relays(case.attacks, case.dead)
         rig.start_sinks()
@@ -76,4 +83,4 @@ def measure(case: Case, run: Run) -> Cell:
         timing = rig.send(make_sample(rig.space.folder / "sample", size), run.timeout)
         if case.attacks:
             rig.check_polluted()
-        return case.cell(size / timing.wall)
+        return size, timing

@@ -23,6 +23,7 @@ class Run:
     model: Model
     seconds: float
     verbose: bool = False
+    version: int = 1
 
     @property
     def timeout(self) -> float:
@@ -84,7 +85,8 @@ def joined(
 def testbed(layout: Layout, run: Run) -> Iterator[tuple[Rig, Hosts]]:
     network = layout.network(run.model)
     with wired(layout, network) as (space, hosts):
-        yield Rig(space, on_hosts(network, hosts), hosts=hosts, verbose=run.verbose), hosts
+        network = on_hosts(network, hosts)
+        yield Rig(space, network, hosts=hosts, verbose=run.verbose, version=run.version), hosts
 
 
 def on_hosts(network: Network, hosts: Hosts) -> Network:

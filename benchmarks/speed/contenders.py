@@ -76,6 +76,7 @@ class Transfer:
     offload: bool = True
     generation_size: int = DEFAULT_GENERATION_SIZE
     mtu: int = DEFAULT_MTU
+    version: int = 1
 
     def __str__(self) -> str:
         plain = vars(Transfer(self.size))
@@ -89,7 +90,9 @@ class Transfer:
         )
         env = {} if self.offload else {"RRNC_OFFLOAD": "off"}
         with Workspace() as space:
-            rig = Rig(space, on_loopback(network), env=env, verbose=arena.verbose)
+            rig = Rig(
+                space, on_loopback(network), env=env, verbose=arena.verbose, version=self.version
+            )
             rig.start_relays({"r1": "pollute"} if self.polluted else None)
             rig.start_sinks()
             timing = rig.send(sample, START_SECONDS + self.size / _SLOWEST)

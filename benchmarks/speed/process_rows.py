@@ -53,6 +53,11 @@ def rows(sizes: Sizes) -> dict[str, Row]:
             replace(short, model=Model.SHARED_SECRET),
             short,
         ),
+        "version-2": _versus(
+            Comparison("one relay, version 2", "version 1", as_share=True),
+            replace(short, version=2),
+            short,
+        ),
         "generation-size": Row([short, *sweep.values()], partial(_sweep, sweep, short)),
         "jumbo": Row([short, *jumbo.values()], partial(_sweep, jumbo, short)),
         "start-up": Row([StartUp()], _start_up),

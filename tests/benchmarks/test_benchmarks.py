@@ -19,7 +19,10 @@ RUNS = {
     "awkward": ("liar-merge --model secret-channel", r"secret-channel: 0\.[1-9]"),
     "fidelity": ("polluter --seconds 1", r"difference: [-+]"),
     "generated": ("declared --seeds 2 --seconds 3", r"median 0\.[1-9]"),
-    "network": ("undeclared --model shared-secret --seconds 0.1 --write", r"secret: [0-9.]+ \("),
+    "network": (
+        "undeclared v2-new-port --model shared-secret --seconds 0.1 --write",
+        r"(?s)secret: [0-9.]+ \(.*secret: [0-9.]+ s",
+    ),
     "speed": ("decode --repeats 1", r"rank 32 \| rrnc: [0-9.,]+ MB/s"),
     "endurance": (
         "invented-sink --model secret-channel --datagrams 300",
