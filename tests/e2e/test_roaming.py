@@ -50,16 +50,18 @@ def test_a_node_that_loses_its_listed_address_dials_out(online, mover):
     stream.assert_exact()
 
 
-def test_a_relay_and_then_a_sink_behind_nat_are_killed_and_restarted(online):
+def test_a_sink_behind_nat_and_then_the_relay_are_killed_and_restarted(online):
     cluster = online([1], SHARED, BOTH_HIDDEN, rate=SLOW)
     path = random_file(cluster, LONG)
-    relay, sink, source = cluster.relay(), cluster.sink("--once"), cluster.source(path)
-    written = under_way(sink, cluster.out, 200_000)
-    relay.finish(SIGKILL)
-    cluster.relay()  # it knows neither end's address, so they must notice
-    under_way(sink, cluster.out, written + 800_000)
-    sink.finish(SIGKILL)
+    with cluster.hosts.ration("sink", LONG // 3):
+        relay, sink, source = cluster.relay(), cluster.sink("--once"), cluster.source(path)
+        written = under_way(sink, cluster.out, 200_000)
+        sink.finish(SIGKILL)
+    with cluster.hosts.ration("sink", LONG // 2):
+        sink = cluster.sink("--once").up()
+        sink.until(lambda: cluster.count("sink", "generations_total"))
+        relay.finish(SIGKILL)
     assert names_in(cluster.out) == []
-    sink = cluster.sink("--once")
+    cluster.relay()  # it knows neither end's address, so they must notice
     assert_delivered(cluster, path, source, sink)
     assert written <= sink.summary["resumed_at"] < LONG

@@ -158,6 +158,18 @@ class Hosts:
         device = self.device(a)
         self.nft(b, f"add rule inet loss {device} iifname {device} meta length > {size} drop")
 
+    @contextlib.contextmanager
+    def ration(self, host, size):
+        """Let only so many bytes reach the host, so that a transfer cannot outrun a test."""
+        self.nft(
+            host,
+            "add table inet ration",
+            "add chain inet ration arrivals { type filter hook prerouting priority -500; }",
+            f"add rule inet ration arrivals quota over {size} bytes drop",
+        )
+        yield
+        self.nft(host, "delete table inet ration")
+
     def counter(self, host, match):
         """A function that tells how many packets have since arrived that fit an nft match."""
         table = f"inet count{secrets.token_hex(4)}"
