@@ -58,6 +58,7 @@ class ReceiveWindow:
         self._to_try: set[int] = set()
         self._decoded: dict[int, tuple[Place, bytes]] = {}
         self._serial = 0
+        self._bwlimit = links.receive_limit
         self.feedback = Feedback(network.generation_size)
         self.base = 0  # the first generation not yet handed on
         self.consumed = 0
@@ -87,6 +88,8 @@ class ReceiveWindow:
         self._check_wanted(number)
         arrivals = self._admission.admit(now, neighbour, packets)
         self.packets_at = now
+        if self._bwlimit:
+            self._bwlimit.on_received(now, len(arrivals.fresh[-1][1]) * arrivals.source.frame)
         if not self._timer.arrived(now, neighbour, arrivals, arrivals.fresh[-1][1].size):
             self._take_stage(now, arrivals)
             return
@@ -159,6 +162,8 @@ class ReceiveWindow:
             self.feedback.healthy(now),
         )
         limit = self.consumed + self._size
+        if self._bwlimit:
+            limit = min(limit, self.base + len(self._decoded) + self._bwlimit.generations(now))
         return Status(self._serial, self.base, decoded, limit, *feedback, needs)
 
     def _is_decoded(self, number: int) -> bool:
