@@ -7,6 +7,8 @@
 BIN := .venv/bin
 ARGS :=
 PYTEST := PATH="$$PWD/$(BIN):$$PATH" $(BIN)/python -m pytest -n logical --dist loadgroup
+# Many slow tests only wait, for a container or a timer.
+SLOW_WORKERS = $(shell expr $$(nproc 2>/dev/null || echo 2) + 1)
 
 NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11; do \
@@ -35,7 +37,7 @@ test: .venv/installed-dev
 	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: .venv/installed-dev
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) -m slow -n $(SLOW_WORKERS) $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 # A file crosses two layers of relays. r2 is malicious, and so taints all that reaches the sink.
+# The first time, the code corrects that. The second time, the source steers around r2.
 #
 #   docker compose up --build --exit-code-from sink
 #
@@ -11,7 +12,8 @@
 
 x-environment: &environment
   RRNC_MODEL: ${RRNC_MODEL:-secret-channel}
-  RRNC_RATE: ${RRNC_RATE:-50mbit}
+  RRNC_RATE: ${RRNC_RATE:-45mbit}
+  RRNC_SINK_RATE: ${RRNC_SINK_RATE:-30mbit}
   RRNC_TIMEOUT: ${RRNC_TIMEOUT:-60}
 
 x-node: &node

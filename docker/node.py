@@ -24,7 +24,11 @@ IDENTITY = Path("/identity/node.id")  # in a volume that no other container moun
 PUBLIC = Path("/public")
 SENT_DIGEST = Path("/digest/sent.sha256")
 
-SAMPLE_BYTES = 32_000_000
+SAMPLE_BYTES = 24_000_000
+ROUNDS = {  # and the source's options
+    "1. With a fixed plan, the code corrects whatever arrives.": ["--fixed-plan"],
+    "2. With steering, the source finds bad links and avoids them.": [],
+}
 # A container has one address on each of its networks.
 EVERYWHERE = ["--bind", "0.0.0.0"]
 
@@ -39,8 +43,11 @@ def source() -> NoReturn:
     digest = sha256(file)
     SENT_DIGEST.write_text(digest)
     print(f"Sending {file.name!r}: {file.stat().st_size:,} bytes, SHA-256 {digest}")
-    if status := run(daemon("source", "source", *EVERYWHERE, *timeout(), str(file))).returncode:
-        sys.exit(status)
+    for title, options in ROUNDS.items():
+        print(title, flush=True)
+        done = run(daemon("source", "source", *EVERYWHERE, *timeout(), *options, str(file)))
+        if done.returncode:
+            sys.exit(done.returncode)
     # Compose stops all containers when the first one exits, and the sink has yet to judge.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     while True:
@@ -49,12 +56,19 @@ def source() -> NoReturn:
 
 def sink() -> NoReturn:
     options = ["--out", str(INBOX), "--overwrite", "--once", "--json", "--compare-plain"]
-    done = run(daemon("sink", "sink", *timeout(), *options))
-    if done.returncode:
-        sys.exit("FAILED: the file was not delivered. The lines above say why.")
-    summary = json.loads(done.stdout)
-    describe(summary)
-    sys.exit(judge(SENT_DIGEST.read_text(), INBOX / summary["received"][0]["name"]))
+    summaries = {}
+    for title in ROUNDS:
+        done = run(daemon("sink", "sink", *timeout(), *options))
+        if done.returncode:
+            sys.exit("FAILED: the file was not delivered. The lines above say why.")
+        summaries[title] = summary = json.loads(done.stdout)
+        copy = INBOX / summary["received"][0]["name"]
+        if sha256(copy) != SENT_DIGEST.read_text():
+            break
+    for title, summary in summaries.items():
+        print(title)
+        describe(summary)
+    sys.exit(judge(SENT_DIGEST.read_text(), copy))
 
 
 def describe(summary: dict[str, Any]) -> None:

@@ -75,6 +75,16 @@ HELD_BATCHES = 32  # for one neighbour, while there are no keys
 HELD_BYTES = 64 * KIB
 UNKNOWN_TURN_DATAGRAMS = 256  # from addresses without a socket; they get a tenth of the time
 
+# Steering
+PLANS = 16  # of the current source at a node, and as many others
+CLOSED_GROUPS = 256  # that a node has witnessed, and admits no more of
+STEERING_MESSAGE_BYTES = 64 * KIB  # a plan takes 4 for each link of each sink's flow
+PARTIAL_MESSAGES = 8  # from one neighbour
+QUEUED_MESSAGES = 16  # on one link, from one origin
+SEEN_MESSAGES = 8192
+MESSAGES_PER_SECOND = 20  # from one origin, by way of one neighbour
+AUDITED_TRANSFERS = 64  # whose stages the source still knows for its own
+
 # Control messages
 REPLAY_WINDOW_MESSAGES = 4096
 BUNDLED_MESSAGES = 8  # under one short packet's nonce

@@ -50,6 +50,7 @@ async def local_network(
     sinks: int | None = None,
     timeout: float = 30.0,
     version: int | None = None,
+    fixed_plan: bool = False,
 ) -> AsyncIterator[LocalNetwork]:
     """Run every node on a free port, with fresh keys and, in version 2, fresh identities.
 
@@ -69,7 +70,9 @@ async def local_network(
     keys = {name: secrets.token_bytes(KEY_BYTES) for name in network.sinks}
     own = identities.get
     net = LocalNetwork(
-        source=Source(network, keys, timeout=timeout, identity=own(network.source)),
+        source=Source(
+            network, keys, timeout=timeout, identity=own(network.source), fixed_plan=fixed_plan
+        ),
         relays={
             name: Relay(network, name, attack=malice.get(name), identity=own(name))
             for name in network.relays

@@ -1,15 +1,13 @@
 """python -m benchmarks.generated"""
 
-import re
 import time
 from functools import partial
 from pathlib import Path
-from statistics import median
-from typing import NamedTuple
 
 import click
 
 from benchmarks.generated.networks import generate
+from benchmarks.generated.seeds import Result, run_all, seeds_option, summed_up
 from benchmarks.harness.command import (
     COUNT,
     benchmark,
@@ -18,39 +16,17 @@ from benchmarks.harness.command import (
     model_option,
     workers,
 )
-from benchmarks.harness.report import Cell, Report, Table
+from benchmarks.harness.report import Report, Table
 from rrnc_net.lab.rehearsal import rehearse
 from rrnc_net.network.model import Model
 
 SHARES = Table("shares", ["rates", *Model])
 ROWS = "declared", "undeclared"
-REPORTED_SEEDS = "2000-2199"  # lower ones have served for tuning
-
-
-class Result(NamedTuple):
-    share: float
-    seed: int
-    line: str
-
-
-def _seeds(_: object, __: object, text: str) -> list[int]:
-    seeds: list[int] = []
-    for part in text.split(","):
-        match = re.fullmatch(r"(\d+)(?:-(\d+))?", part.strip())
-        if not (match and (span := range(int(match[1]), int(match[2] or match[1]) + 1))):
-            raise click.BadParameter(f"{part!r} is neither a seed nor a range such as 0-19")
-        seeds += span
-    return seeds
 
 
 @benchmark(ROWS)
 @model_option(Model.SECRET_CHANNEL)
-@click.option(
-    "--seeds",
-    default="0-19",
-    callback=_seeds,
-    help=f"Such as 3,7,10-19. Tune below 2000; the published figures are for {REPORTED_SEEDS}.",
-)
+@seeds_option
 @click.option("--seconds", type=COUNT, default=15, help="Virtual; the first third is left out.")
 @jobs_option
 @click.option("--each", is_flag=True, help="Print a line for each network, as -v does.")
@@ -71,13 +47,9 @@ def main(
     with workers(jobs) as pool:
         for row in rows:
             for model in models:
-                results = []
                 one = partial(measure, row == "declared", model, seconds)
-                for result in pool.imap(one, seeds):
-                    results.append(result)
-                    if each or verbose:
-                        print(result.line, flush=True)
-                report.add(SHARES, row, row, {model: _cell(results)})
+                results = run_all(pool, one, seeds, each or verbose)
+                report.add(SHARES, row, row, {model: summed_up(results)})
     conclude(report)
 
 
@@ -99,12 +71,6 @@ def measure(declared: bool, model: Model, seconds: int, seed: int) -> Result:
         f" | {time.process_time() - began:.1f} CPU s"
     )
     return Result(outcome.share, seed, " | ".join([line, *outcome.failures.values()]))
-
-
-def _cell(results: list[Result]) -> Cell:
-    shares, worst = sorted(result.share for result in results), min(results)
-    text = f"median {median(shares):.2f}, 5th percentile {shares[len(shares) // 20]:.2f}"
-    return Cell(f"{text}, worst {worst.share:.2f} (seed {worst.seed})", median(shares))
 
 
 if __name__ == "__main__":

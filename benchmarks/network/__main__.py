@@ -7,7 +7,7 @@ import click
 from benchmarks.harness.command import POSITIVE, benchmark, conclude, model_option
 from benchmarks.harness.processes import Missing, NoResult
 from benchmarks.harness.report import Report, Table, absent
-from benchmarks.network import behaviour, goodput, version2
+from benchmarks.network import behaviour, goodput, steering, version2
 from benchmarks.network.goodput import CASES, Case
 from benchmarks.network.peers import PEERS
 from benchmarks.network.plot import draw
@@ -18,7 +18,9 @@ from tests.support import netns
 GOODPUT = Table("goodput", ["network", "bound, Mbit/s", *Model, *PEERS])
 BEHAVIOUR = Table("behaviour", ["situation", *Model])
 VERSION_2 = Table("version 2", ["measure", *Model])
-CHECKS = behaviour.CHECKS | version2.CHECKS
+STEERING = Table("steering", ["case", *Model])
+GROUPS = (BEHAVIOUR, behaviour.CHECKS), (VERSION_2, version2.CHECKS), (STEERING, steering.CHECKS)
+CHECKS = behaviour.CHECKS | version2.CHECKS | steering.CHECKS
 ROWS = [*CASES, *CHECKS]
 
 
@@ -37,7 +39,7 @@ def main(
     """Measure goodput against the cut-set bound, in network namespaces. It needs root."""
     if reason := netns.available():
         raise click.ClickException(reason)
-    tables = [GOODPUT, BEHAVIOUR, VERSION_2]
+    tables = [GOODPUT, BEHAVIOUR, VERSION_2, STEERING]
     report = Report("network", tables, ROWS, f"runs of {seconds:g} s", root, draw)
     for row in rows:
         runs = [Run(model, seconds, verbose) for model in models]
@@ -57,7 +59,7 @@ def _run_ours(report: Report, row: str, run: Run) -> None:
     if case:
         report.add(GOODPUT, row, case.label, {**_terms(case), run.model: cell})
     else:
-        table = VERSION_2 if row in version2.CHECKS else BEHAVIOUR
+        table = next(table for table, checks in GROUPS if row in checks)
         report.add(table, row, CHECKS[row].label, {run.model: cell})
 
 

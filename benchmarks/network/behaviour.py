@@ -39,7 +39,7 @@ def _share(control: str, run: Run) -> Cell:
     return Cell(f"rrnc {ours:.0%}, TCP {theirs:.0%}")
 
 
-def _follow(stream: Stream, run: Run, *changes: tuple[Callable[[], object], float]) -> Cell:
+def follow(stream: Stream, run: Run, *changes: tuple[Callable[[], object], float]) -> Cell:
     """Make each change, which leaves the bound that comes with it, and time the response."""
     phase, window = run.seconds / 2, run.seconds / 10
     time.sleep(2 * window)
@@ -72,14 +72,14 @@ def _rate_drop(layout: Layout, run: Run) -> Cell:
     with testbed(layout, run) as (rig, hosts):
         rig.start_relays()
         changes = [(partial(hosts.set_rate, "r1", "sink", r), r) for r in (_RATE / 4, _RATE)]
-        return _follow(Stream(rig, endless()), run, *changes)
+        return follow(Stream(rig, endless()), run, *changes)
 
 
 def _attack(run: Run) -> Cell:
     with testbed(Layout("parallel"), run) as (rig, _):
         rig.start_relays({"r1": "benchmarks.network.switch:Switch"})
         toggle = partial(rig.daemons["r1"].child.send_signal, signal.SIGUSR1)
-        cell = _follow(Stream(rig, endless()), run, (toggle, 2 * _RATE), (toggle, 3 * _RATE))
+        cell = follow(Stream(rig, endless()), run, (toggle, 2 * _RATE), (toggle, 3 * _RATE))
         rig.check_polluted()
         return cell
 

@@ -46,6 +46,7 @@ class Source(Node[SourceDaemon]):
         identity: Identity | None = None,
         via: Mapping[str, str] | None = None,
         bwlimit: str | None = None,
+        fixed_plan: bool = False,
     ) -> None:
         super().__init__(network, bind, metrics, identity, via, bwlimit)
         self._host.check_identity(network, network.source)
@@ -54,7 +55,12 @@ class Source(Node[SourceDaemon]):
         self._keys = {
             network.node(sink, Role.SINK).name: checked_key(one) for sink, one in keys.items()
         }
-        self._timeout = checked_timeout(timeout)
+        self._timeout, self._steer = checked_timeout(timeout), not fixed_plan
+
+    @property
+    def disputes(self) -> Mapping[tuple[str, str], str]:
+        """The links that steering now avoids, each with its evidence. Either end may be lying."""
+        return dict(self._daemon.stats.disputes)
 
     async def send_path(self, *paths: str | os.PathLike[str]) -> Receipt:
         """Send files and folders, each under the last part of its path."""
@@ -88,7 +94,9 @@ class Source(Node[SourceDaemon]):
         return _receipt(sending, payload.files, payload.file_bytes, payload.skipped)
 
     def _make(self) -> SourceDaemon:
-        return SourceDaemon(self._network, self._keys, timeout=self._timeout, host=self._host)
+        return SourceDaemon(
+            self._network, self._keys, timeout=self._timeout, host=self._host, steer=self._steer
+        )
 
 
 def _receipt(sending: Sending, files: int, size: int, skipped: Sequence[Skipped]) -> Receipt:

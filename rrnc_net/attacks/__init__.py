@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Mapping
 
-from rrnc_net.attacks import flooding, forging, stalling, tampering
+from rrnc_net.attacks import evading, flooding, forging, perjury, stalling, tampering
 from rrnc_net.attacks.hook import Attack
 from rrnc_net.attacks.packets import Packets
 from rrnc_net.errors import ConfigError
@@ -13,7 +13,7 @@ from rrnc_net.network.wording import quoted, suggestion
 
 __all__ = ["KINDS", "Attack", "Packets", "find"]
 
-KINDS: Mapping[str, type[Attack]] = {
+AGAINST_THE_CODE: Mapping[str, type[Attack]] = {
     "pollute": tampering.Pollute,
     "flip-bit": tampering.FlipBit,
     "coefficients": tampering.Coefficients,
@@ -34,6 +34,18 @@ KINDS: Mapping[str, type[Attack]] = {
     "flap": stalling.Flap,
     "crowd": stalling.Crowd,
 }
+AGAINST_STEERING: Mapping[str, type[Attack]] = {
+    "false-witness": perjury.FalseWitness,
+    "silent-witness": perjury.SilentWitness,
+    "one-link": evading.OneLink,
+    "two-faced": evading.TwoFaced,
+    "rare": evading.Rare,
+    "same-subspace": evading.SameSubspace,
+    "withhold-plans": perjury.WithholdPlans,
+    "overstate": perjury.Overstate,
+    "flood-requests": perjury.FloodRequests,
+}
+KINDS: Mapping[str, type[Attack]] = {**AGAINST_THE_CODE, **AGAINST_STEERING}
 
 
 def find(kind: str | Attack | type[Attack]) -> Attack:

@@ -44,7 +44,7 @@ class Flooder(Rogue):
         if len(self._seen) > limits.ATTACK_GROUPS:
             del self._seen[next(iter(self._seen))]
         receivers = self.links.plan.next_hops(group.kind)
-        for name, quota in self.links.plan.quotas_of(group, receivers).items():
+        for name, quota in self.links.plans[group.plan].quotas_of(group, receivers).items():
             self._pending[name].append((group, quota))
         if group.kind != Kind.SHORT_DOWN:
             self._newest |= dict.fromkeys(receivers, (group, now))

@@ -63,7 +63,7 @@ class Inventor(Forger):
         group, random = honest.group, self._random
         names = [bytearray(group.name) for _ in range(3)]
         # Another transfer, generation and stage.
-        for name, last_byte in zip(names, (3, 7, 9), strict=True):
+        for name, last_byte in zip(names, (0, 7, 9), strict=True):
             name[last_byte] = (name[last_byte] + int(random.integers(1, 256))) % 256
         invented = [group._replace(name=bytes(name)) for name in names]
         # And the genuine name, with the largest quota that there is.
@@ -117,7 +117,7 @@ class AckForger(Forger):
         else:
             self._invent(receiver, run, honest)
             self.attack.counts["dropped"] += len(run)
-            return withheld(honest)
+            return withheld(honest.sequences, self._version)
         return [run]
 
     def _invent(self, receiver: str, run: Matrix, honest: wire.Packets) -> None:
@@ -179,7 +179,7 @@ class Liar(Rogue):
     def _tamper(self, now: float, receiver: str, run: Matrix, honest: wire.Packets) -> list[Matrix]:
         kept = -(-len(run) // 2)
         self.attack.counts["dropped"] += len(run) - kept
-        return [run[:kept], *withheld(honest, kept)]
+        return [run[:kept], *withheld(honest.sequences[kept:], self._version)]
 
 
 class Invent(Takeover):

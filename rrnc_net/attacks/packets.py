@@ -27,6 +27,8 @@ class Packets:
     _name: bytes = field(repr=False)  # equal for all packets of one generation or message
     delay: float = 0.0
     """Set it to hold these packets back for so many seconds."""
+    trial: bool = False
+    """Whether they only test a link that is on probation."""
 
     @property
     def coefficients(self) -> Matrix:

@@ -37,10 +37,9 @@ def batched(datagrams: Iterable[bytes]) -> list[Matrix]:
     ]
 
 
-def withheld(packets: wire.Packets, kept: int = 0) -> list[Matrix]:
-    """Probes in place of all but the first `kept`, or the link would repair them as a loss."""
-    version = packets.group.version
-    return batched(wire.encode_probe(sequence, version) for sequence in packets.sequences[kept:])
+def withheld(sequences: Iterable[int], version: int = 1) -> list[Matrix]:
+    """Probes in place of these packets, or the link would repair them as a loss."""
+    return batched(wire.encode_probe(sequence, version) for sequence in sequences)
 
 
 class Tamperer(Protocol):
@@ -73,7 +72,7 @@ class Rogue:
         for receiver, batch in honest.batches:
             for run in wire.split(batch, self._version):
                 parsed = wire.parse(run, self._version)
-                if isinstance(parsed, wire.Packets):
+                if isinstance(parsed, wire.Packets) and parsed.group.size:
                     sent = self._tamper(now, receiver, run, parsed)
                 elif isinstance(parsed, wire.Report):
                     sent = [self._report(now, run, parsed)]
@@ -112,17 +111,19 @@ class Rogue:
         sent = [run[:kept]] if kept else []
         if len(rows) > kept:
             sent.append(self._forge(receiver, honest.group, total, rows[kept:]))
-        return sent + withheld(honest, kept)
+        return sent + withheld(honest.sequences[kept:], self._version)
 
     def _show(self, now: float, receiver: str, honest: wire.Packets) -> Packets:
         self._began_at = min(self._began_at, now)
         name, generation = honest.group.name, None
         coefficients = name[0]  # of a short packet: how many messages it bundles
         if honest.group.kind == Kind.LONG:
-            name, generation = name[: _GENERATION.stop], int.from_bytes(name[_GENERATION])
+            transfer = name[: _GENERATION.start if self._version == 1 else 1]
+            name, generation = transfer + name[_GENERATION], int.from_bytes(name[_GENERATION])
             coefficients = self.links.network.generation_size
         facts = _KINDS[honest.group.kind], receiver, generation, now - self._began_at
-        return Packets(honest.rows.copy(), *facts, self._random, coefficients, name)
+        trial = self.links.plans[honest.group.plan].trial
+        return Packets(honest.rows.copy(), *facts, self._random, coefficients, name, trial=trial)
 
     def _checked(self, rows: object, width: int) -> Matrix:
         if isinstance(rows, np.ndarray) and rows.dtype == np.uint8 and rows.shape[1:] == (width,):

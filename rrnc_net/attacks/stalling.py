@@ -31,7 +31,7 @@ class Trickler(Rogue):
         self._held_bytes += honest.rows.size
         while self._held_bytes > limits.ATTACK_BYTES or len(self._waiting) > limits.ATTACK_GROUPS:
             self._held_bytes -= self._waiting.popleft()[1].rows.size
-        return withheld(honest)
+        return withheld(honest.sequences, self._version)
 
     def _add(self, now: float, batches: Batches) -> float:
         if now >= self._drips_at:
@@ -54,7 +54,8 @@ class Flapper(Rogue):
     """Closes its receive window and opens it again."""
 
     def _report(self, now: float, datagram: Matrix, report: wire.Report) -> Matrix:
-        if int(now / _FLAP_SECONDS) % 2:
+        self._began_at = min(self._began_at, now)
+        if int((now - self._began_at) / _FLAP_SECONDS) % 2:
             return datagram
         self.attack.counts["altered"] += 1
         return wire.as_batch(wire.encode_report(report._replace(window=0), self._version))
@@ -75,7 +76,7 @@ class Crowder(Rogue):
         if honest.group.kind != Kind.LONG:
             return [run]
         self.attack.counts["dropped"] += len(run)
-        aims, sent = self._aims_at(receiver), withheld(honest)
+        aims, sent = self._aims_at(receiver), withheld(honest.sequences, self._version)
         for _ in range(len(run)):
             size, phase = aims[self._random.integers(len(aims))]
             name = self._random.bytes(wire.NAME_BYTES)

@@ -32,6 +32,7 @@ Examples:
   rrnc relay  net.toml --identity keys/r1.id
   rrnc sink   net.toml --identity keys/bob.id --out inbox
   rrnc source net.toml --identity keys/alice.id photos/
+  rrnc source version1.toml --node alice --key bob.key photos/
 
 \b
 Shell completion (for zsh or fish, name that shell instead):

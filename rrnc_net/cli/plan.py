@@ -52,7 +52,7 @@ class _SinkPlan:
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
 def command(net: Path, bad: tuple[str, ...], as_json: bool) -> None:
     """Check the network file NET. For each sink, show the min cut, the quotas, and the rate that
-    is left when a relay turns bad.
+    is left when a relay turns bad: in version 2 the honest flow, which steering reaches.
 
     Rates are raw link bits, before headers and loss.
     """
@@ -82,7 +82,7 @@ def _warnings(network: Network, plans: list[_SinkPlan]) -> Iterator[str]:
     for plan in plans:
         sink = plan.cuts.sink
         for outlook in plan.outlooks:
-            if outlook.rate == 0:
+            if (outlook.bound if _steers(network) else outlook.rate) == 0:
                 how = "by itself" if len(outlook.bad) == 1 else "together"
                 yield f"{listed(outlook.bad)} can stop {sink} {how}: {_why_stopped(outlook)}"
 
@@ -91,6 +91,10 @@ def _why_stopped(outlook: Outlook) -> str:
     if outlook.bound == 0:
         return "there is no other path"
     return f"another path exists, but {outlook.junk:.0%} of what arrives can be junk"
+
+
+def _steers(network: Network) -> bool:
+    return network.version > 1
 
 
 def _has_rates(network: Network) -> bool:
@@ -106,7 +110,10 @@ def _summary(network: Network, plans: list[_SinkPlan], warnings: list[str]) -> d
                 {"from": edge[0], "to": edge[1], "rate": network.rate(*edge), "slots": slots}
                 for edge, slots in plan.cuts.slots.items()
             ],
-            "outlooks": [asdict(outlook) for outlook in plan.outlooks],
+            "outlooks": [
+                asdict(outlook) | ({"honest_flow": outlook.bound} if _steers(network) else {})
+                for outlook in plan.outlooks
+            ],
         }
         for plan in plans
     }
@@ -131,6 +138,8 @@ def _show(path: Path, network: Network, plans: list[_SinkPlan], warnings: list[s
     )
     if not _has_rates(network):
         console.print("No rate is declared, so links count as equal and rates are given in links.")
+    if _steers(network):
+        console.print("The source starts with these quotas, and then steers by measured rates.")
     for plan in plans:
         cut = listed([" -> ".join(edge) for edge in plan.cuts.cut_links])
         min_cut = _amount(network, plan.cuts.min_cut)
@@ -140,7 +149,8 @@ def _show(path: Path, network: Network, plans: list[_SinkPlan], warnings: list[s
     shortfalls = {outlook.shortfall for plan in plans for outlook in plan.outlooks}
     for shortfall, reason in _SHORTFALLS.items():
         if shortfall in shortfalls:
-            console.print(f"\nLimited by {shortfall}: {reason}")
+            lead = "A fixed plan is limited" if _steers(network) else "Limited"
+            console.print(f"\n{lead} by {shortfall}: {reason}")
     if warnings:
         console.print("", *(f"Warning: {text}" for text in warnings), sep="\n", style="yellow")
 
@@ -156,7 +166,8 @@ def _quota_table(network: Network, cuts: SinkCuts) -> Table:
 
 
 def _outlook_table(network: Network, outlooks: list[Outlook]) -> Table:
-    table = _table("bad relays", "bound M - z", "with quotas", "junk", "limited by")
+    rates = ("honest flow", "--fixed-plan") if _steers(network) else ("bound M - z", "with quotas")
+    table = _table("bad relays", *rates, "junk", "limited by")
     for outlook in outlooks:
         table.add_row(
             listed(outlook.bad) or "(none)",

@@ -60,14 +60,23 @@ A scenario file, in which every part is optional:
     help="Virtual seconds to run. Rates leave out the first third.",
 )
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="Equal seeds, equal results.")
+@click.option(
+    "--fixed-plan", is_flag=True, help="Do not steer, as with `rrnc source --fixed-plan`."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
 @click.option(
     "--plot",
     type=click.Path(dir_okay=False, writable=True, path_type=Path),
-    help="Draw the rates over time into a PNG, SVG or PDF.",
+    help="Draw rates and plans over time into a PNG, SVG or PDF.",
 )
 def command(
-    net: Path, scenario_path: Path | None, seconds: int, seed: int, as_json: bool, plot: Path | None
+    net: Path,
+    scenario_path: Path | None,
+    seconds: int,
+    seed: int,
+    fixed_plan: bool,
+    as_json: bool,
+    plot: Path | None,
 ) -> None:
     """Send an endless stream through the network NET in virtual time. Show each sink's goodput,
     what each link carried, and what held the rate back.
@@ -83,7 +92,12 @@ def command(
     _warn_of_assumed_rates(network, scenario)
     with _progress(seconds) as show:
         outcome = rehearse(
-            network, scenario, seconds=seconds, seed=seed, on_second=lambda run: show(run.now)
+            network,
+            scenario,
+            seconds=seconds,
+            seed=seed,
+            steer=not fixed_plan,
+            on_second=lambda run: show(run.now),
         )
     if as_json:
         click.echo(json.dumps(summary(outcome), indent=2))

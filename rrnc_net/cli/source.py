@@ -57,6 +57,11 @@ Examples:
     help="Where --watch records what it has delivered.  [default: DIR/.rrnc-watch]",
 )
 @click.option("--name", metavar="NAME", help="The name that - arrives under.  [default: stdin]")
+@click.option(
+    "--fixed-plan",
+    is_flag=True,
+    help="Keep the network file's plan, as version 1 does: correct junk, but do not steer.",
+)
 @transfer_options
 @daemon_options
 def command(
@@ -65,6 +70,7 @@ def command(
     watch: str | None,
     watch_state: str | None,
     name: str | None,
+    fixed_plan: bool,
     timeout: float,
     as_json: bool,
     **common: Any,
@@ -87,7 +93,13 @@ def command(
         raise click.UsageError("--name is for standard input (-); files keep their own names")
     settings = Settings.load(Role.SOURCE, **common, stream=0 if is_stream else None)
     network = settings.network
-    daemon = SourceDaemon(network, _load_keys(network, keys), timeout=timeout, host=settings.host)
+    daemon = SourceDaemon(
+        network,
+        _load_keys(network, keys),
+        timeout=timeout,
+        host=settings.host,
+        steer=not fixed_plan,
+    )
     if watch is not None:
         with closing(Watcher(watch, watch_state)) as watcher:
             running.run(_watch(daemon, watcher, settings, as_json), stopping_is_success=True)
@@ -177,6 +189,7 @@ async def _send(
                 },
                 skipped=[skipped._asdict() for skipped in payload.skipped],
                 resumed_at=sending.resumed_at,
+                disputes=tally.disputes(),
                 **facts(sending) | tally.counts(),
             )
     return _is_delivered(daemon)

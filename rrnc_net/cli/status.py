@@ -16,6 +16,7 @@ from rrnc_net.cli.scrape import Reading, scrape
 from rrnc_net.errors import RrncError
 from rrnc_net.network.model import Address
 from rrnc_net.network.rates import show_rate
+from rrnc_net.protocol.steering.disputes import explained
 
 _TIMEOUT_SECONDS = 10.0
 _LONGEST_INTERVAL = 3600.0
@@ -78,6 +79,7 @@ class _View:
         if self._node.get("role") != "relay":
             yield self._transfers()
         yield self._links()
+        yield self._disputes()
         yield self._places()
         yield self._drops()
 
@@ -94,6 +96,20 @@ class _View:
             if self._node.get("role") == "sink":
                 mean, most = total("error_rank_total") / generations, total("error_rank_max")
                 table.add_row("error rank", f"{mean:.1f} a generation, {most:.0f} at most")
+        if planned := total("planned_rate_bytes_per_second"):
+            table.add_row(
+                "plan", f"{show_rate(8 * planned)}, the last of {total('plans_total'):,.0f}"
+            )
+        return table
+
+    def _disputes(self) -> Table:
+        table = _table("disputed link", "evidence")
+        table.add_column("either end may be lying")
+        standing = [labels for labels, value in self._now.samples("disputed_link") if value]
+        for labels in standing[: 2 * limits.NEIGHBOURS]:
+            sender, receiver, evidence = (labels.get(n, "?") for n in ("from", "to", "evidence"))
+            why = explained(sender, receiver, evidence)
+            table.add_row(f"{sender} -> {receiver}", evidence, why)
         return table
 
     def _links(self) -> Table:

@@ -14,7 +14,7 @@ log = structlog.get_logger()
 
 VERSION = 1
 
-_COUNTS = ("generations", "stages", "error_rank", "side_bytes", "plain_generations_wrong")
+_COUNTS = ("generations", "stages", "error_rank", "side_bytes", "plain_generations_wrong", "plans")
 _LINK_COUNTS = [one.name for one in fields(LinkStats) if one.type is int]
 
 
@@ -29,6 +29,14 @@ class Tally:
         counts = {name: getattr(now, name) - getattr(before, name) for name in _COUNTS}
         links = {name: _link_counts(link, before.links[name]) for name, link in now.links.items()}
         return counts | {"drops": dict(now.drops - before.drops), "links": links}
+
+    def disputes(self) -> list[dict[str, object]]:
+        """Those that began meanwhile, or still stand."""
+        standing = {(*edge, evidence) for edge, evidence in self._stats.disputes.items()}
+        return [
+            {"from": one[0], "to": one[1], "evidence": one[2], "standing": one in standing}
+            for one in sorted(standing.union(self._stats.verdicts - self._before.verdicts))
+        ]
 
 
 def _link_counts(now: LinkStats, before: LinkStats) -> dict[str, Any]:

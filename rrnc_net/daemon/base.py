@@ -57,7 +57,14 @@ class Daemon(ABC, Generic[M]):
         return diagnosis.unless_address_lost(failure, self._driver.lost_addresses())
 
     def _build_node(self, window_bytes: int) -> tuple[Links, Machine]:
-        links = Links(self.network, self.node.name, self._entropy, window_bytes, self._host.bwlimit)
+        links = Links(
+            self.network,
+            self.node.name,
+            self._entropy,
+            window_bytes,
+            self._host.bwlimit,
+            self._host.identity,
+        )
         self._symptoms, self.machine = Symptoms(links), self._build(links)
         return links, self._wrap(NodeMachine(links, self.machine))
 

@@ -30,11 +30,14 @@ _NODE_METRICS = (
     ("side_bytes_total", "side_bytes", "Bytes on the side socket, both ways"),
     ("transfers_delivered_total", "delivered_transfers", "Transfers delivered"),
     ("transfers_failed_total", "failed_transfers", "Transfers that failed or broke off"),
+    ("plans_total", "plans", "Plans that the source has signed, or that another node followed"),
+    ("planned_rate_bytes_per_second", "planned_rate", "The max flow of the source's newest plan"),
 )
 _LINK_METRICS = (
     ("sent_packets_total", "sent_packets", "Datagrams sent to the neighbour"),
     ("sent_bytes_total", "sent_bytes", "Their UDP payload"),
     ("sent_control_bytes_total", "sent_control_bytes", "The part of it that is no long packet"),
+    ("steering_bytes_total", "steering_bytes", "The part of it that steering takes"),
     ("received_packets_total", "received_packets", "Datagrams received from the neighbour"),
     ("received_bytes_total", "received_bytes", "Their UDP payload"),
     ("lost_packets_total", "lost_packets", "Packets sent that the neighbour reports lost"),
@@ -62,6 +65,7 @@ class _Counts(Collector):
             yield _family(name, about, [({}, getattr(stats, count))])
         drops = [({"reason": reason}, count) for reason, count in stats.drops.items()]
         yield _family("drops_total", "Datagrams dropped that belong to no link", drops)
+        yield from self._disputes()
 
         upstreams = network.upstreams(node.name)
         links = [
@@ -77,6 +81,14 @@ class _Counts(Collector):
             for reason, count in link.drops.items()
         ]
         yield _family("link_drops_total", "Datagrams dropped here, from or to the neighbour", drops)
+
+    def _disputes(self) -> Iterator[Metric]:
+        stats, labels = self._daemon.stats, ("from", "to", "evidence")
+        named = {key: dict(zip(labels, key, strict=True)) for key in stats.verdicts}
+        now = [(at, int(stats.disputes.get(key[:2]) == key[2])) for key, at in named.items()]
+        yield _family("disputed_link", "1 while the source keeps this link out of its plans", now)
+        ever = [(at, stats.verdicts[key]) for key, at in named.items()]
+        yield _family("disputes_total", "How often the source has disputed it", ever)
 
     def _places(self, links: list[tuple[dict[str, str], LinkStats]]) -> Iterator[Metric]:
         network, now = self._daemon.network, self._daemon.clock.now()

@@ -117,7 +117,7 @@ class SinkDaemon(Daemon[Sink]):
                 arrival.cancel()
 
     def _build(self, links: Links) -> Sink:
-        return Sink(links, self._key, self._timeout, self._compare_plain, self._host.identity)
+        return Sink(links, self._key, self._timeout, self._compare_plain)
 
     def _handle_events(self, events: list[Event]) -> None:
         self._symptoms.check_network_file()

@@ -49,13 +49,14 @@ class SourceDaemon(Daemon[Source]):
         *,
         timeout: float,
         host: HostSettings | None = None,
+        steer: bool = True,
     ) -> None:
         super().__init__(network, network.nodes[network.source], host)
         missing = [sink for sink in network.sinks if sink not in keys]
         if missing and network.version == 1:
             raise ConfigError(f"no key is given for the sink {missing[0]}")
         self._keys = {sink: keys.get(sink, b"") for sink in network.sinks}
-        self._timeout = timeout
+        self._timeout, self._steer = timeout, steer
         self.sending: Sending | None = None  # the latest run, even if it was cancelled
         self.on_verdict: Callable[[Sending, str], None] | None = None  # is told the sink
         self._worker = Worker()
@@ -114,7 +115,7 @@ class SourceDaemon(Daemon[Source]):
             return sending
 
     def _build(self, links: Links) -> Source:
-        return Source(links, self._keys, self._timeout, self._host.identity)
+        return Source(links, self._keys, self._timeout, self._steer)
 
     def _handle_events(self, events: list[Event]) -> None:
         self._symptoms.check_network_file()
@@ -130,6 +131,7 @@ class SourceDaemon(Daemon[Source]):
                         sending.resumed_at, sending.accepted = offset, True
                     self._feeder = asyncio.create_task(self._feed(chunks(offset)))
                 case Verdict(sink, failure, absent):
+                    self._symptoms.check_disputes()
                     sending.verdicts[sink] = failure and self._explain(failure)
                     if absent:
                         sending.absent.add(sink)

@@ -1,12 +1,14 @@
-"""Warns of a wrong set-up as soon as it shows: a relay or an idle sink never times out."""
+"""Warns of a wrong set-up or a bad link as soon as it shows, and not only at a timeout."""
 
 import asyncio
 from collections import Counter
 
 from rrnc_net.daemon import log
 from rrnc_net.daemon.loglimit import LogLimiter
+from rrnc_net.network.solvers import Edge
 from rrnc_net.protocol import diagnosis
 from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.steering.disputes import explained
 
 _REPEAT_SECONDS = 60
 _CHECK_SECONDS = 0.25
@@ -29,6 +31,7 @@ class Symptoms:
         self._addresses: dict[str, str] = {}
         self._mismatches: Counter[str] = Counter()
         self._silent_checks: Counter[str] = Counter()
+        self._disputes: dict[Edge, str] = {}
         self._timer: asyncio.TimerHandle | None = None
 
     def start(self) -> None:
@@ -37,6 +40,7 @@ class Symptoms:
         self._check_mismatches()
         if self._links.network.version > 1:
             self._check_links()
+            self.check_disputes()
 
     def close(self) -> None:
         if self._timer:
@@ -56,6 +60,16 @@ class Symptoms:
         if unopened > self._unopened and not proven and self._limiter.allow("key"):
             log.warning("messages arrive that this key does not open; is it the source's key?")
         self._unopened = unopened
+
+    def check_disputes(self) -> None:
+        """A link's disputes come seconds apart, so they need no limiter."""
+        disputes, before = dict(self._links.stats.disputes), self._disputes
+        for edge, evidence in sorted(disputes.items() - before.items()):
+            why = explained(*edge, evidence)
+            log.warning("link is disputed", link=" -> ".join(edge), evidence=evidence, why=why)
+        for edge in sorted(before.keys() - disputes.keys()):
+            log.info("link is back in use", link=" -> ".join(edge))
+        self._disputes = disputes
 
     def _check_mismatches(self) -> None:
         for reason, text in _MISMATCHES.items():

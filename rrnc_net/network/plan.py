@@ -1,7 +1,7 @@
 """A plan: which part of each stage each link carries. Quotas, admission and fan-out follow it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from rrnc_net.network.flows import capacities, flow_to
@@ -16,11 +16,16 @@ class Plan:
     downstreams: Mapping[str, tuple[str, ...]]
     flows: tuple[Mapping[Edge, int], ...]  # for each sink, the quota slots on each link
     rates: tuple[int, ...] | None  # of each flow, in bit/s, if every link declares its own
+    number: int = 0  # that a packet's header names it by; 0 is the network file's
+    trial: bool = False  # its flow ends in links on probation, and carries no data
+
+    def followed_by(self, number: int, flows: Sequence[Mapping[Edge, int]], trial: bool) -> "Plan":
+        return replace(self, flows=tuple(flows), rates=None, number=number, trial=trial)
 
     @staticmethod
     @lru_cache(maxsize=8)
     def of(network: Network) -> "Plan":
-        """The one plan of a network file."""
+        """The plan of a network file."""
         declared = all(link.rate for link in network.links)
         rates = (
             max_flow_value(capacities(network), network.source, sink) for sink in network.sinks

@@ -21,13 +21,14 @@ class Quotas:
     """In every method, `sink` is an index into `plan.flows`, or None for all of them."""
 
     def __init__(self, plan: Plan) -> None:
-        self._layouts = [_lay_out(plan, flow) for flow in plan.flows]
-        # Both fill on demand: a daemon asks only about its own links.
+        self._plan = plan
+        # These fill on demand: a daemon asks only about its own links.
+        self._layouts: dict[int, dict[Edge, list[int]]] = {}
         self._prefix_sums: dict[tuple[str, str, int | None], list[list[int]]] = {}
         self._covers: dict[int | None, int] = {}
 
     @staticmethod
-    @lru_cache(maxsize=8)
+    @lru_cache(maxsize=16)
     def of(plan: Plan) -> "Quotas":
         return Quotas(plan)
 
@@ -55,12 +56,16 @@ class Quotas:
         """The smallest stage that uses every link of the flow at every phase, up to a cap."""
         if sink not in self._covers:
             edges = {edge for layout in self._chosen(sink) for edge in layout}
-            widest = max(_widest_gap(self._slots(edge, sink)) for edge in edges)
+            widest = max((_widest_gap(self._slots(edge, sink)) for edge in edges), default=1)
             self._covers[sink] = min(widest, SHORT_STAGE_PACKETS)
         return self._covers[sink]
 
     def _chosen(self, sink: int | None) -> list[dict[Edge, list[int]]]:
-        return self._layouts if sink is None else [self._layouts[sink]]
+        routes = range(len(self._plan.flows)) if sink is None else [sink]
+        for route in routes:
+            if route not in self._layouts:
+                self._layouts[route] = _lay_out(self._plan, self._plan.flows[route])
+        return [self._layouts[route] for route in routes]
 
     def _slots(self, edge: Edge, sink: int | None) -> set[tuple[int, ...]]:
         """The link's slots in each chosen flow; flows that agree on them count once."""
@@ -84,7 +89,7 @@ def _lay_out(plan: Plan, flow: Mapping[Edge, int]) -> dict[Edge, list[int]]:
             hand.append(slot)
         for edge in edges:
             reaching[edge[1]] += layout[edge]
-    return layout
+    return {edge: slots for edge, slots in layout.items() if slots}
 
 
 def _round_robin(weights: Sequence[int]) -> list[int]:

@@ -4,7 +4,7 @@ Daemons run them at start-up, where importing a graph library would cost more th
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from heapq import heappop, heappush
 from itertools import pairwise
 
@@ -68,9 +68,22 @@ def cheapest_flow(
     Each cost must be convex over all the integers, and have a minimum. There are no other
     bounds: a cost rules out negative or excessive flow by being steep there.
     """
+    steps = cheapest_flow_in_steps(costs, source, sink, amount)
+    while True:
+        try:
+            next(steps)
+        except StopIteration as end:
+            flow: dict[Edge, int] = end.value
+            return flow
+
+
+def cheapest_flow_in_steps(
+    costs: Mapping[Edge, Callable[[int], int]], source: str, sink: str, amount: int
+) -> Generator[None, None, dict[Edge, int]]:
+    """Yields after each search for a path, so that an event loop can go on meanwhile."""
     solver = _Scaling(costs, {source: amount, sink: -amount})
     for shift in reversed(range(amount.bit_length())):
-        solver.refine(1 << shift)
+        yield from solver.refine(1 << shift)
     return dict(zip(costs, solver.flows, strict=True))
 
 
@@ -94,7 +107,7 @@ class _Scaling:
         self._step = 0
         self._top_step = 0
 
-    def refine(self, step: int) -> None:
+    def refine(self, step: int) -> Iterator[None]:
         self._step = step
         self._top_step = max(self._top_step, step)
         for edge in range(len(self.flows)):
@@ -106,6 +119,7 @@ class _Scaling:
             while self._excess[node] >= step and min(self._excess.values()) <= -step:
                 for arc in self._path_to_deficit(node):
                     self._push(arc)
+                yield
 
     def _reprice(self, edge: int) -> None:
         cost, flow, step = self._costs[edge], self.flows[edge], self._step

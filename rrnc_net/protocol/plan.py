@@ -13,6 +13,7 @@ from rrnc_net.protocol.wire import Group, Kind
 class NodePlan:
     def __init__(self, plan: Plan, name: str) -> None:
         self._plan, self._name = plan, name
+        self.number, self.trial, self.flows = plan.number, plan.trial, plan.flows
         self.quotas = Quotas.of(plan)
         self.upstreams, self.downstreams = plan.upstreams[name], plan.downstreams[name]
         self._quotas_of = lru_cache(limits.CACHED_QUOTAS)(self._find_quotas)
@@ -28,7 +29,14 @@ class NodePlan:
 
     def weight(self, neighbour: str) -> float:
         """The link's part of each stage; never zero, so that its packets have a turn in a queue."""
-        return max(self.quotas.share(*self.edge(neighbour), None), 1 / limits.QUOTA_SLOTS)
+        edge = self.edge(neighbour)
+        return max(1, *(flow.get(edge, 0) for flow in self._plan.flows)) / limits.QUOTA_SLOTS
+
+    def in_use(self, neighbours: tuple[str, ...]) -> tuple[str, ...]:
+        """Those of them that a steered plan gives a part. The file's plan may need any."""
+        flows = self._plan.flows
+        used = tuple(name for name in neighbours if any(self.edge(name) in flow for flow in flows))
+        return used if self.number and used else neighbours
 
     @cached_property
     def pushes_back(self) -> bool:
@@ -82,6 +90,12 @@ class NodePlan:
         The result is shared, and must not be changed.
         """
         return self._quotas_of(neighbours, group.sink, group.size, group.phase)
+
+    def all_quotas(self, group: Group) -> dict[Edge, int]:
+        """The group's quota on every link of the network, where it is not zero."""
+        edges = dict.fromkeys(edge for flow in self._plan.flows for edge in flow)
+        quotas = {e: self.quotas.quota(*e, group.sink, group.size, group.phase) for e in edges}
+        return {edge: packets for edge, packets in quotas.items() if packets}
 
     def _find_quotas(
         self, neighbours: tuple[str, ...], sink: int | None, size: int, phase: int

@@ -1,4 +1,4 @@
-"""The relay. It holds no key and decodes nothing.
+"""The relay. It holds no key of a transfer, and decodes nothing.
 
 It admits each upstream's quota of a group, waits briefly for the other upstreams, and sends each
 link its allotment, as random combinations of them all. It never mixes two groups, and sends nothing
@@ -17,6 +17,8 @@ from rrnc_net.protocol.groups.hold_timer import AT_A_RELAY, OF_SHORT_PACKETS, Ho
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.link.scheduler import Job
 from rrnc_net.protocol.machine import NEVER, Batches, Output
+from rrnc_net.protocol.plan import NodePlan
+from rrnc_net.protocol.steering.agent import Agent
 from rrnc_net.protocol.wire import Kind, Packets, PeerError
 
 # A stage that takes longer to come in is passed on in pieces, so that hops do not add up its time.
@@ -35,7 +37,10 @@ class Relay:
         if links.network.model == Model.SHARED_SECRET:
             kinds += [Kind.SHORT_DOWN, Kind.SHORT_UP]
             self._feeds |= dict.fromkeys(plan.downstreams, up)
-        self._admissions = [Admission(links, plan, kind) for kind in kinds]
+        self._admissions = [Admission(links, kind) for kind in kinds]
+        self.agent = Agent(links) if links.identity else None
+        if self.agent:
+            self.agent.witness.admission = self._admissions[Kind.LONG]
         self._timers = [
             HoldTimer(OF_SHORT_PACKETS if kind else AT_A_RELAY, self._admissions[kind])
             for kind in kinds
@@ -52,7 +57,9 @@ class Relay:
 
     def advance(self, now: float, batches: Batches) -> Output:
         links = self._links
-        deadlines: list[float] = []
+        deadlines = [self.agent.poll(now, batches)] if self.agent else []
+        if links.plans.newest is not self._fanout.plan:
+            self._follow(links.plans.newest)
         for neighbour in self._plan.upstreams:
             if links.receivers[neighbour].blocking:
                 self._timers[Kind.LONG].excuse(now, neighbour)
@@ -66,6 +73,11 @@ class Relay:
             receiver = links.receivers[neighbour]
             receiver.block(now, self._fanout.congested(senders, neighbour, receiver.blocking))
         return Output(batches, [], [], min(deadlines))
+
+    def _follow(self, plan: NodePlan) -> None:
+        self._fanout.follow(plan)
+        senders = [self._links.senders[name] for name in plan.in_use(plan.downstreams)]
+        self._feeds |= dict.fromkeys(plan.upstreams, senders)
 
     def _forward(self, now: float, arrivals: Arrivals, awaited: Collection[str]) -> None:
         """Send what is due of the group: all of it, or as much as the slowest upstream has."""

@@ -11,6 +11,7 @@ class LinkStats:
     sent_packets: int = 0
     sent_bytes: int = 0
     sent_control_bytes: int = 0
+    steering_bytes: int = 0  # of those sent: plans, requests, reports and fillers
     received_packets: int = 0
     received_bytes: int = 0
     lost_packets: int = 0  # of those sent, as the neighbour reports
@@ -36,3 +37,8 @@ class Stats:
     plain_generations_wrong: int = 0  # of a decoder that trusts every packet, when one is run
     delivered_transfers: int = 0
     failed_transfers: int = 0
+    plans: int = 0  # that the source has made, or another node has followed
+    planned_rate: float = 0.0  # bytes of frames a second, by the source's newest plan
+    # At the source: the evidence against each link that is disputed now, and against any ever.
+    disputes: dict[tuple[str, str], str] = field(default_factory=dict)
+    verdicts: Counter[tuple[str, str, str]] = field(default_factory=Counter)

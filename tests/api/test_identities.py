@@ -86,7 +86,7 @@ async def test_bwlimit_paces_what_each_host_sends(tmp_path, monkeypatch, version
     charged, on_sent = Counter(), SendLimit.on_sent
 
     def count(limit, size):
-        charged[8 * limit._rate] += size
+        charged[8 * limit.rate] += size
         on_sent(limit, size)
 
     monkeypatch.setattr(SendLimit, "on_sent", count)

@@ -48,7 +48,7 @@ def polluters(simulation):
 
 @pytest.mark.parametrize(("depth", "version"), [(1, 1), (2, 1), (3, 1), (1, 2), slow(2, 2)])
 @both_models
-@pytest.mark.parametrize("kind", attacks.KINDS)
+@pytest.mark.parametrize("kind", attacks.AGAINST_THE_CODE)
 def test_the_file_is_exact_when_the_bound_allows(kind, model, depth, version):
     bad = ["r1", "r2"] if kind == "collude" else ["r1"]
     simulation = attacked(small([3, 2, 2][:depth], model, version), dict.fromkeys(bad, kind))
@@ -116,9 +116,9 @@ def test_an_only_path_that_lets_some_true_packets_through_is_enough(kind, model)
 
 
 @pytest.mark.parametrize("version", [1, slow(2)])
-@pytest.mark.parametrize("kind", attacks.KINDS)
+@pytest.mark.parametrize("kind", attacks.AGAINST_THE_CODE)
 async def test_over_sockets(kind, version, tmp_path):
-    model = list(Model)[list(attacks.KINDS).index(kind) % 2 - version]
+    model = list(Model)[list(attacks.AGAINST_THE_CODE).index(kind) % 2 - version]
     attack, data = attacks.find(kind), Random(2).randbytes(300_000)
     network = small([3, 2], model, version, rate=20_000_000, mtu=1500, generation_size=32)
     async with local_network(tmp_path, network, attacks={"r1": attack}, timeout=120) as net:

@@ -19,6 +19,7 @@ RUNS = {
     "awkward": ("liar-merge --model secret-channel", r"secret-channel: 0\.[1-9]"),
     "fidelity": ("polluter --seconds 1", r"difference: [-+]"),
     "generated": ("declared --seeds 2 --seconds 3", r"median 0\.[1-9]"),
+    "steering": ("malicious one-path --seeds 4 --seconds 3", r"(?s)median 0\.[1-9].*1 of 1 finish"),
     "network": (
         "undeclared v2-new-port --model shared-secret --seconds 0.1 --write",
         r"(?s)secret: [0-9.]+ \(.*secret: [0-9.]+ s",

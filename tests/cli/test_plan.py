@@ -7,6 +7,7 @@ from click.testing import CliRunner
 from rrnc_net.cli.main import rrnc
 from rrnc_net.network.render import render_network
 from rrnc_net.network.shapes import from_links, layered
+from tests.api.helpers import with_identities
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 MBIT = 10**6
@@ -117,3 +118,13 @@ def test_two_relays_can_fill_every_quota_although_an_honest_path_exists(saved):
     assert outlook(path, "r1,r5") == (1, 0, "quotas")
     [warning] = summary(path, "--bad", "r1,r5")["warnings"]
     assert warning.startswith("r1, r5 can stop sink together: another path exists")
+
+
+def test_version_2_gives_the_honest_flow(tmp_path):
+    path = tmp_path / "net.toml"
+    path.write_text(render_network(with_identities(layered([2, 2, 2], rate=MBIT))[0]))
+    result = summary(path, "--bad", "r1,r3,r5")
+    worst = result["sinks"]["sink"]["outlooks"][-1]
+    assert (worst["honest_flow"], worst["rate"], result["warnings"]) == (MBIT, 0, [])
+    assert "honest flow" in plan(path).stdout
+    assert "no other path" in summary(path, "--bad", "r1,r2")["warnings"][0]

@@ -11,6 +11,7 @@ from rrnc_net.cli.main import rrnc
 from rrnc_net.network.model import Address, Model
 from rrnc_net.network.render import render_network
 from rrnc_net.network.shapes import layered
+from tests.api.helpers import with_identities
 
 SCENARIO = '[attacks]\nr1 = "pollute"\n[[links]]\nrate = "500kbit"\nloss = "2%"\ndelay = "5ms"\n'
 
@@ -37,6 +38,20 @@ def test_the_tables_the_progress_and_the_plot(tmp_path):
     assert result.stderr.startswith("rehearsed 1 of 3 s")
     plot = (tmp_path / "rates.svg").read_text()
     assert "honest flow" in plot and "mean of sink" in plot
+
+
+def test_version_2_shows_its_plans_unless_they_are_fixed(tmp_path):
+    network = with_identities(layered([3], generation_size=8))[0]
+    (tmp_path / "net.toml").write_text(render_network(network))
+    result = rehearse("--scenario", "s.toml", "--plot", "rates.svg", "--json")
+    summary = json.loads(result.stdout)
+    first, *_, last = summary["plans"]
+    assert (len(first["shares"]), len(last["shares"])) == (6, 4)
+    assert last["disputes"] == [{"from": "r1", "to": "sink", "evidence": "junk"}]
+    assert "disputes" in {cause["kind"] for cause in summary["causes"]}
+    assert "Plans; red is a dispute" in (tmp_path / "rates.svg").read_text()
+    fixed = rehearse("--scenario", "s.toml", "--json", "--fixed-plan")
+    assert json.loads(fixed.stdout)["plans"] == []
 
 
 def test_a_narrow_terminal_loses_no_column(monkeypatch):

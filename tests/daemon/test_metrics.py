@@ -109,6 +109,7 @@ async def test_the_metrics_tell_what_happened_on_each_link(tmp_path):
 
 async def test_the_manual_lists_every_metric_with_its_labels(daemon, address):
     daemon.stats.drops["stranger"] += 1
+    daemon.stats.verdicts["r1", "sink", "junk"] += 1
     daemon.stats.links["source"].drops["duplicate"] += 1
     daemon.stats.links["source"].handshake_at = daemon.clock.now()
     page = (await ask(address, b"GET /metrics HTTP/1.1\r\n\r\n")).partition(b"\r\n\r\n")[2]

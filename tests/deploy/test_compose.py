@@ -75,9 +75,12 @@ def test_the_documented_command(compose_with):
     compose = compose_with(RRNC_TIMEOUT=300)
     story = compose(*UP).stdout
     check_verdict(story)
-    assert story.count("--identity /identity/node.id") == 8 and "rrnc-identity-" not in story
+    assert re.search(r"link is disputed .*r2 -> r.*evidence=junk", story)
+    before, after = map(int, re.findall(r"a plain decoder +got (\d+) of", story))
+    assert after < before
+    assert story.count("--identity /identity/node.id") == 10 and "rrnc-identity-" not in story
     assert story.count("this relay is malicious") == 1
-    assert story.count("model=secret-channel") == 8 and "kernel=numpy" not in story
+    assert story.count("model=secret-channel") == 10 and "kernel=numpy" not in story
     assert not any(one["State"]["Running"] for one in compose.containers().values())
 
 
@@ -89,10 +92,10 @@ def test_an_unknown_attack_fails_the_run(compose_with):
 
 
 def test_an_own_file_survives_new_relay_containers(compose_with, tmp_path):
-    file, content = tmp_path / "holiday photo.raw", os.urandom(12_000_000)
+    file, content = tmp_path / "holiday photo.raw", os.urandom(8_000_000)
     file.write_bytes(content)
     file.chmod(0o644)
-    # At this rate the transfer lasts 12 s or more, however fast the machine is.
+    # At this rate the first transfer lasts 8 s or more, however fast the machine is.
     compose = compose_with(
         RRNC_MODEL="shared-secret", RRNC_FILE=file, RRNC_RATE="4mbit", RRNC_TIMEOUT=300
     )

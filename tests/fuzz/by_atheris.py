@@ -7,7 +7,8 @@ import atheris
 with atheris.instrument_imports(include=["rrnc_net"]):
     from tests.fuzz import targets
 
-TARGETS = {name: getattr(targets, name) for name in ("parsers", "neighbour", "guard", "insider")}
+NAMES = "parsers", "neighbour", "guard", "insider", "witness"
+TARGETS = {name: getattr(targets, name) for name in NAMES}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in TARGETS:

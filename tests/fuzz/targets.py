@@ -3,7 +3,7 @@
 from collections import Counter
 from contextlib import suppress
 from itertools import product
-from typing import get_args
+from typing import get_args, get_origin
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from rrnc_net.protocol.crypto.sealing import parse_envelope
 from rrnc_net.protocol.endpoint.channel import Spread
 from rrnc_net.protocol.secure.guard import parse_message
 from rrnc_net.protocol.secure.keypair import PathId
+from rrnc_net.protocol.steering import messages as steering
 from rrnc_net.protocol.wire import PeerError, messages
 from tests.attacks.rig import DATA, files, record, small
 
@@ -56,6 +57,8 @@ class Script:
             return self.take(8).decode("latin-1")
         if wanted == list[messages.Need]:
             return [self.fill(messages.Need) for _ in range(self.below(3))]
+        if get_origin(wanted) is list:
+            return [self.value(*get_args(wanted)) for _ in range(self.below(4))]
         return self.number()
 
     def fill(self, kind):
@@ -226,3 +229,44 @@ def insider(data):
     assert all(FILE.startswith(part) for part in simulation.disks["sink1"].partial.values())
     assert files(simulation, "sink1") in ([], [FILE])
     return run.verdicts["sink1"]
+
+
+def witness(data):
+    """A relay signs whatever it likes: often its true report, with some numbers changed.
+
+    The file must arrive, and no other link be blamed for junk. Returns the drops, by reason.
+    """
+    script = Script(data)
+    simulation = Simulation(small([2, 2], script.choice(list(Model)), 2, rate=200_000))
+    bad = script.choice(["r1", "r3"])
+    flood = simulation.machines[bad].user.agent.flood
+    send = flood.send
+    flood.send = lambda message, to=None: send(_perjured(script, message), to)
+    run = simulation.send(DATA)
+    nodes, neighbours = dict(simulation.machines), simulation.network.neighbours(bad)
+    for _ in range(STEPS):
+        simulation.advance(script.choice([0, 0.005, 0.05]))
+        victim = script.choice(list(neighbours))
+        send(script.fill(script.choice(get_args(steering.Message))), victim)
+        fragment = script.fill(script.choice([wire.Fragment, wire.Receipt]))
+        kind = wire.Kind.FRAGMENT if len(fragment) > 1 else wire.Kind.RECEIPT
+        if node := simulation.machines.get(victim):
+            node.handle_batch(simulation.now, bad, wire.as_batch(wire.encode(2, kind, *fragment)))
+        simulation.poll(bad)
+    simulation.advance(120, until=lambda: run.finished_at is not None)
+    assert run.delivered and files(simulation) == [DATA]
+    verdicts = run.source.stats.verdicts
+    assert all(bad in one for one in verdicts if one[2] in ("junk", "invented"))
+    links = [link for node in nodes.values() for link in node.stats.links.values()]
+    return sum((link.drops for link in links), Counter(one[2] for one in verdicts))
+
+
+def _perjured(script, message):
+    if not isinstance(message, steering.Report):
+        return message
+    rates, testimony = (
+        [one if script.below(3) else script.number() for one in numbers]
+        for numbers in (message.rates, message.testimony)
+    )
+    samples = [one if script.below(2) else script.take(25) for one in message.samples]
+    return message._replace(rates=rates, testimony=testimony, samples=samples)

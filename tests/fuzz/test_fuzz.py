@@ -27,7 +27,7 @@ def test_any_bytes_raise_only_the_peers_error(data):
 
 
 @settings(repeatable, max_examples=500)
-@given(st.sampled_from([[], [1], [2]]), st.integers(0, 16), fields)
+@given(st.sampled_from([[], [1], [2]]), st.integers(0, 18), fields)
 def test_any_array_raises_only_the_peers_error(version, kind, rest):
     targets.parsers(msgpack.packb([*version, kind, *rest]))
 
@@ -66,10 +66,18 @@ def test_no_senseless_message_crashes_an_end_or_stops_another_sink(script):
     targets.insider(script)
 
 
+@settings(repeatable, max_examples=12)
+@given(scripts)
+def test_no_signed_nonsense_crashes_a_node_or_stops_the_file(script):
+    targets.witness(script)
+
+
 def test_the_scripts_reach_the_checks_that_they_are_meant_to_try():
     samples = [Random(seed).randbytes(600) for seed in range(12)]
     drops = sum(map(targets.neighbour, samples), Counter())
     assert {"malformed", "out-of-range", "over-quota", "stale-report", "wrong-key"} <= drops.keys()
-    drops = sum(map(targets.guard, samples), Counter())
+    drops = sum(map(targets.guard, [*samples, *(one[::-1] for one in samples)]), Counter())
     assert {"malformed", "replayed", "out-of-range", "unknown-key", "forged"} <= drops.keys()
+    drops = sum(map(targets.witness, samples), Counter())
+    assert {"malformed", "wrong-direction", "stale-session", "junk"} <= drops.keys()
     assert len(set(map(targets.insider, [*samples, *(one[::-1] for one in samples)]))) > 2

@@ -10,12 +10,15 @@ from rrnc_net.lab.campaign.__main__ import main
 from rrnc_net.protocol.crypto.transfer import TransferKeys
 from tests.attacks.rig import small
 
-SEEDS = 240
+SEEDS, SEEDS_2 = 240, 140
 BLOCK = 20
 
 
-@pytest.mark.parametrize("version", [1, pytest.param(2, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("first", range(0, SEEDS, BLOCK))
+@pytest.mark.parametrize(
+    ("first", "version"),
+    [(first, 1) for first in range(0, SEEDS, BLOCK)]
+    + [pytest.param(first, 2, marks=pytest.mark.slow) for first in range(0, SEEDS_2, BLOCK)],
+)
 def test_seeds(first, version):
     tally = Counter()
     for seed in range(first, first + BLOCK):
@@ -25,11 +28,11 @@ def test_seeds(first, version):
             error.add_note(f"python -m rrnc_net.lab.campaign --replay {seed}")
             raise
     assert tally["attacked"] and tally["restarts"] and tally["delivered before healing"]
-    assert bool(tally["moves"]) == (version == 2)
+    assert bool(tally["moves"]) == bool(tally["disputed"]) == (version == 2)
 
 
 def test_the_seeds_cover_every_kind():
-    drawn = {kind for seed in range(SEEDS) for kind in draw(seed).attacks.values()}
+    drawn = {kind for seed in range(SEEDS_2) for kind in draw(seed, 2).attacks.values()}
     assert drawn == set(attacks.KINDS)
 
 

@@ -54,8 +54,9 @@ class _Interruption(BaseException):
 def command(file: Path | None, model: str, attack: str, as_json: bool) -> None:
     """Send FILE, or random bytes, through two layers of three relays, of which one is malicious.
 
-    Every node is a process of its own, on loopback. The copy goes to a temporary folder, and is
-    removed afterwards. The exit status is 0 only if it was exact.
+    It goes twice: with a fixed plan, and then with steering. Every node is a process of its own,
+    on loopback. The copies go to a temporary folder, and are removed afterwards. The exit status
+    is 0 only if both were exact.
     """
     scenario = Scenario(Model(model), None if attack.strip().lower() == "none" else attack, file)
     display = Display(to_stderr=as_json)

@@ -6,7 +6,7 @@ import socket
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,17 +18,18 @@ from rrnc_net.daemon.keyfile import ensure_identity
 from rrnc_net.errors import ConfigError, RrncError, TransferError
 from rrnc_net.lab import loopback
 from rrnc_net.network import shapes
-from rrnc_net.network.model import Address, Model
+from rrnc_net.network.model import Address, Model, Network
 from rrnc_net.network.render import render_network
 from rrnc_net.network.wording import printable
 from rrnc_net.protocol.crypto.identity import public_bytes
 
 WIDTH = 3  # relays in each of the two layers
 MALICIOUS = "r1"
-LINK_RATE = 50_000_000  # bit/s
+# In bit/s. Two relays of the first layer could fill the last links, if the plan let them.
+LINK_RATE, LAST_LINK_RATE = 45_000_000, 30_000_000
 
 _MEGABYTE = 10**6
-_GENERATED_MEGABYTES = 1 if field.KERNEL == "numpy" else 30
+_GENERATED_MEGABYTES = 1 if field.KERNEL == "numpy" else 24
 _LOOK_INTERVAL = 0.1
 _START_SECONDS = 120.0
 _FAREWELL_SECONDS = 10.0
@@ -37,14 +38,26 @@ _FAREWELL_SECONDS = 10.0
 class Glimpse(NamedTuple):
     """How far the sink has come."""
 
+    steered: bool
     received_bytes: int
     checked_packets: int
     polluted_packets: int
 
 
 @dataclass(frozen=True)
+class Steered:
+    """The second transfer."""
+
+    seconds: float
+    mbit_per_second: float
+    checked_packets: int
+    polluted_packets: int
+    disputes: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
 class Result:
-    """The fields of `--json`. Every count is the sink's."""
+    """The fields of `--json`. The counts are the sink's, and those of the fixed plan."""
 
     exact: bool
     failure: str | None
@@ -61,6 +74,7 @@ class Result:
     plain_generations_wrong: int
     sent_sha256: str
     received_sha256: str | None
+    steered: Steered | None = None  # unless the first transfer failed
 
 
 class Scenario:
@@ -81,9 +95,7 @@ class Scenario:
         net, inbox = machine.folder / "net.toml", machine.folder / "inbox"
         file = self.file.absolute() if self.file else self._generate(machine.folder / "random.bin")
         sent = _sha256(file)
-        network = loopback.on_loopback(
-            shapes.layered([WIDTH] * 2, model=self.model, rate=LINK_RATE)
-        )
+        network = loopback.on_loopback(_network(self.model))
         (metrics,) = loopback.free_addresses(1, socket.SOCK_STREAM)
         identities = {name: machine.folder / f"{name}.id" for name in network.nodes}
         keys = {name: public_bytes(ensure_identity(path)) for name, path in identities.items()}
@@ -95,18 +107,34 @@ class Scenario:
 
         malice = {MALICIOUS: [f"--attack={self.attack}"]} if self.attack else {}
         relays = [start(name, *malice.get(name, ())) for name in network.relays]
-        watched = "--json", "--compare-plain", "--metrics", metrics
-        sink = start("sink", "--out", inbox, "--once", *watched)
-        _await_start([*relays, sink])
-        source = start("source", "--json", file)
-        for _ in _ticks(relays):
-            if not (source.running and sink.running):
-                break
-            if glimpse := _glimpse(metrics):
-                show(glimpse)
-        failure = _await_end(source, sink)
-        copy = inbox / file.name
-        return self._result(sink.summary(), failure, sent, _sha256(copy) if copy.exists() else None)
+
+        def transfer(steered: bool) -> tuple[Result, dict[str, Any]]:
+            watched = "--json", "--compare-plain", "--metrics", metrics
+            sink = start("sink", "--out", inbox, "--once", *watched)
+            _await_start([*relays, sink])
+            source = start("source", "--json", *([] if steered else ["--fixed-plan"]), file)
+            for _ in _ticks(relays):
+                if not (source.running and sink.running):
+                    break
+                if glimpse := _glimpse(metrics, steered):
+                    show(glimpse)
+            failure, copy = _await_end(source, sink), inbox / file.name
+            received = _sha256(copy) if copy.exists() else None
+            copy.unlink(missing_ok=True)
+            return self._result(sink.summary(), failure, sent, received), source.summary()
+
+        first, _ = transfer(steered=False)
+        if not first.exact:
+            return first
+        last, summary = transfer(steered=True)
+        counts = last.seconds, last.mbit_per_second, last.checked_packets, last.polluted_packets
+        return replace(
+            first,
+            exact=last.exact,
+            failure=last.failure,
+            received_sha256=last.received_sha256,
+            steered=Steered(*counts, summary["disputes"]),
+        )
 
     def _generate(self, path: Path) -> Path:
         with path.open("wb") as file:
@@ -137,6 +165,13 @@ class Scenario:
             sent_sha256=sent,
             received_sha256=received,
         )
+
+
+def _network(model: Model) -> Network:
+    network = shapes.layered([WIDTH] * 2, model=model, rate=LINK_RATE)
+    last = {"sink": LAST_LINK_RATE}
+    links = (replace(link, rate=last.get(link.receiver, link.rate)) for link in network.links)
+    return replace(network, links=tuple(links))
 
 
 def _size(file: Path) -> int:
@@ -186,9 +221,9 @@ def _await_end(source: Process, sink: Process) -> str | None:
     return failure
 
 
-def _glimpse(metrics: Address) -> Glimpse | None:
+def _glimpse(metrics: Address, steered: bool) -> Glimpse | None:
     with suppress(RrncError):  # the sink is busy, or has just ended
         reading = scrape(metrics, 1.0)
         names = "goodput_bytes", "link_checked_packets", "link_polluted_packets"
-        return Glimpse(*(int(reading.total(f"{name}_total")) for name in names))
+        return Glimpse(steered, *(int(reading.total(f"{name}_total")) for name in names))
     return None

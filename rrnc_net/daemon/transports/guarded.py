@@ -37,8 +37,7 @@ class GuardedTransport:
         return self._poller.running
 
     async def open(self, build: Build) -> None:
-        port, side, identity = self._port, self._side, self._host.identity
-        assert identity is not None
+        port, side = self._port, self._side
         ports = [port, side] if side else [port]
         for one in ports:
             self._cleanup.callback(one.close)
@@ -50,7 +49,7 @@ class GuardedTransport:
         links, machine = build(self._window)
         locators = port.locate, (side or port).locate
         now = self._hooks.clock.now()
-        self._node = SecureNode(now, machine, links, identity, *locators, self._host.via)
+        self._node = SecureNode(now, machine, links, *locators, self._host.via)
         port.attach(self._node.links)
         if side:
             side.attach(self._node.side)

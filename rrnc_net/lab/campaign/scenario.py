@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from itertools import count, pairwise
 from random import Random
 
-from rrnc_net.attacks import KINDS
+from rrnc_net.attacks import AGAINST_STEERING, AGAINST_THE_CODE
 from rrnc_net.lab.simulator import Conditions
 from rrnc_net.limits import MIN_MTU_BYTES
 from rrnc_net.network.cuts import SinkCuts
@@ -41,7 +41,9 @@ class Scenario:
         network, bad = self.network, set(self.attacks)
         if not bad:
             return set(network.sinks)
-        return {sink for sink in network.sinks if SinkCuts(network, sink).outlook(bad).rate > 0}
+        outlooks = {sink: SinkCuts(network, sink).outlook(bad) for sink in network.sinks}
+        steered = network.version > 1
+        return {sink for sink, one in outlooks.items() if (one.bound if steered else one.rate)}
 
     def __str__(self) -> str:
         network = self.network
@@ -64,7 +66,7 @@ class Scenario:
 
 
 def draw(seed: int, version: int = 1) -> Scenario:
-    """In version 2, a seed has the same faults, and some nodes behind NAT."""
+    """In version 2, a seed has the same faults, attacks on steering, and nodes behind NAT."""
     scenario = _draw_faults(seed)
     if version == 1:
         return scenario
@@ -80,7 +82,12 @@ def draw(seed: int, version: int = 1) -> Scenario:
     network = network.with_addresses(dict.fromkeys(hidden), sides)
     # A handshake on each link, and an idle sink's dialling, come before the first progress.
     timeout = max(scenario.timeout, 5.0)
-    return replace(scenario, network=network, moves=moves, timeout=timeout)
+    attacks = {
+        name: random.choice([kind, random.choice(list(AGAINST_STEERING))])
+        for name, kind in scenario.attacks.items()
+    }
+    scenario = replace(scenario, network=network, attacks=attacks, moves=moves, timeout=timeout)
+    return replace(scenario, timeout=30.0) if scenario.allowed_sinks() else scenario
 
 
 def _draw_faults(seed: int) -> Scenario:
@@ -102,7 +109,7 @@ def _draw_faults(seed: int) -> Scenario:
         reordering=random.choice([0, 0, 0.1]),
     )
     bad = random.sample(network.relays, min(len(network.relays), random.choice([0, 1, 1, 1, 2, 3])))
-    attacks = {name: random.choice(list(KINDS)) for name in bad}
+    attacks = {name: random.choice(list(AGAINST_THE_CODE)) for name in bad}
     if "collude" in attacks.values():
         attacks = dict.fromkeys(attacks, "collude")
     restarts = [

@@ -1,8 +1,9 @@
 """Plays one scenario, and holds the protocol to its promises.
 
 - No sink ever stores a wrong byte, and none is reported as delivered without the file.
-- A sink gets the file while the attacks go on, if `rrnc plan --bad` leaves it a rate "with quotas"
-  above zero. An honest path alone is not always enough.
+- A sink gets the file while the attacks go on, if an honest path leads to it. In version 1,
+  `rrnc plan --bad` must also leave it a rate "with quotas".
+- No link between two honest nodes is disputed for junk.
 - Every run ends. Once the network has healed, every sink gets the file.
 """
 
@@ -14,6 +15,8 @@ from rrnc_net import attacks
 from rrnc_net.lab.campaign.scenario import Scenario, draw
 from rrnc_net.lab.simulator import Simulation
 from rrnc_net.protocol.diagnosis import FAILED_DECRYPTION
+from rrnc_net.protocol.stats import Stats
+from rrnc_net.protocol.steering.disputes import PROOF_OF_MALICE
 
 VERSIONS = 1, 2
 
@@ -47,6 +50,7 @@ class _Trial:
         self._attacks = {name: attacks.find(kind) for name, kind in scenario.attacks.items()}
         self._tally: Counter[str] = Counter()
         self._healed = False
+        self._sources: list[Stats] = []  # of each start
         self.simulation = simulation = Simulation(
             self._network,
             scenario.conditions,
@@ -67,7 +71,7 @@ class _Trial:
     def play(self) -> Counter[str]:
         scenario, simulation, sinks = self._scenario, self.simulation, set(self._network.sinks)
         allowed = scenario.allowed_sinks()
-        simulation.send(self._data)
+        self._send()
         if scenario.heals_at is not None:
             simulation.advance(_LONGEST_RUN, until=lambda: allowed <= self._verdicts().keys())
             self._demand(allowed, "although `rrnc plan` leaves it a rate")
@@ -77,6 +81,8 @@ class _Trial:
             self._demand(allowed, "although `rrnc plan` leaves it a rate")
         if any(attack.counts.total() for attack in self._attacks.values()):
             self._tally["attacked"] += 1
+        if any(stats.verdicts for stats in self._sources):
+            self._tally["disputed"] += 1
 
         if self._finished() and not any(self._verdicts().values()):
             self._tally["delivered before healing"] += 1
@@ -86,7 +92,7 @@ class _Trial:
         if self._finished() or simulation.now > scenario.timeout / 2:
             self._tally["failed, then delivered by a second run"] += 1
             self._finish_run()
-            simulation.send(self._data)
+            self._send()
         else:
             self._tally["delivered after healing"] += 1
         self._finish_run()
@@ -108,7 +114,10 @@ class _Trial:
         if node != self._network.source:
             self.simulation.start(node)
         elif not self._finished():
-            self.simulation.send(self._data)
+            self._send()
+
+    def _send(self) -> None:
+        self._sources.append(self.simulation.send(self._data).source.stats)
 
     def _heal(self) -> None:
         simulation, self._healed = self.simulation, True
@@ -135,6 +144,10 @@ class _Trial:
             raise BrokenPromiseError(f"the source still runs after {_LONGEST_RUN:g} s")
 
     def _demand(self, sinks: set[str], why: str) -> None:
+        for *ends, evidence in (one for stats in self._sources for one in stats.verdicts):
+            if evidence in PROOF_OF_MALICE and self._attacks.keys().isdisjoint(ends):
+                link = " -> ".join(ends)
+                raise BrokenPromiseError(f"the honest link {link} was disputed: {evidence}")
         for sink, disk in self.simulation.disks.items():
             wrong_part = any(not self._data.startswith(part) for part in disk.partial.values())
             if wrong_part or any(file != self._data for file in disk.files.values()):

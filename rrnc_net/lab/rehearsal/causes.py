@@ -76,6 +76,10 @@ def _relays(outcome: Outcome) -> Iterator[Cause]:
         if polluted:
             text = f"{polluted / checked:.0%} of the packets that {sink} checked were polluted."
             yield Cause("pollution", text)
+    ever = {edge: why for turn in outcome.turns for edge, why in turn.disputes.items()}
+    if ever:
+        names = [f"{' -> '.join(edge)} ({why})" for edge, why in ever.items()]
+        yield Cause("disputes", f"Disputed, and routed around where possible: {listed(names)}.")
     if dead := [name for name, kind in attacks.items() if kind == DEAD]:
         yield Cause("dead-relays", f"Dead, and still in the network file: {listed(dead)}.")
     if bad := [name for name in attacks if name not in dead]:
@@ -105,7 +109,8 @@ def _declarations(outcome: Outcome) -> Iterator[Cause]:
         yield Cause("wrong-rates", f"Declared at a wrong rate: {listed(wrong)}.")
     rates = list(map(outcome.capacity, outcome.carried_by_second))
     unequal = max(rates) > _MISDECLARED * min(rates)
-    if poor and unequal and not all(link.rate for link in outcome.network.links):
+    measured = bool(outcome.turns)
+    if poor and unequal and not (measured or all(link.rate for link in outcome.network.links)):
         text = "The links' rates differ, and not all are declared. Try declaring them."
         yield Cause("undeclared-rates", text)
 

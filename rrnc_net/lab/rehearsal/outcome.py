@@ -1,14 +1,23 @@
 """What a rehearsal measured."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from rrnc_net.lab.rehearsal.scenario import Scenario, honest_flows
 from rrnc_net.lab.simulator import Traffic
 from rrnc_net.network.model import Network
 from rrnc_net.network.solvers import Edge
 from rrnc_net.protocol.stats import Stats
+
+
+class Turn(NamedTuple):
+    """The source's plan, from this time on."""
+
+    at: float
+    shares: Mapping[Edge, float]  # of a stage, for each link in use
+    disputes: Mapping[Edge, str]
 
 
 @dataclass(frozen=True)
@@ -25,6 +34,7 @@ class Outcome:
     stats: Mapping[str, Stats]  # at the end, of each node that ran
     earlier_stats: Mapping[str, Stats]  # as the steady seconds began
     failures: Mapping[str, str]  # why the source gave a sink up
+    turns: Sequence[Turn] = ()  # none if the plan is fixed
 
     def goodput(self, sink: str | None = None) -> float:
         """That of a sink, or of the slowest."""

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from copy import deepcopy
 
-from rrnc_net import attacks
+from rrnc_net import attacks, limits
 from rrnc_net.daemon.udp import polling
-from rrnc_net.lab.rehearsal.outcome import Outcome
+from rrnc_net.lab.rehearsal.outcome import Outcome, Turn
 from rrnc_net.lab.rehearsal.scenario import DEAD, Scenario
 from rrnc_net.lab.simulator import Conditions, Simulation
 from rrnc_net.network.model import Network, Role
 from rrnc_net.network.solvers import Edge
+from rrnc_net.protocol.source import Source
 
 _POLLED_BYTES = 7500  # half of the slack in a link's window
+_LOOKS_PER_SECOND = 10  # at the source's plan
 
 
 def rehearse(
@@ -22,6 +24,7 @@ def rehearse(
     warm_up: int | None = None,
     least_polling: float | None = None,
     seed: int = 0,
+    steer: bool = True,
     on_second: Callable[[Simulation], None] = lambda _: None,
 ) -> Outcome:
     """Rates leave out the first `warm_up` seconds, by default a third of all.
@@ -36,7 +39,9 @@ def rehearse(
     if least_polling is None:
         least_polling = _polling_seconds(network, scenario)
     simulation = _simulation(network, scenario, least_polling, seed)
+    simulation.steer = steer
     run = simulation.stream(seekable=False)
+    turns: list[Turn] = []
     stats = {name: machine.stats for name, machine in simulation.machines.items()}
     carried: dict[Edge, list[float]] = {(link.sender, link.receiver): [] for link in network.links}
     both_ways = [*carried, *((receiver, sender) for sender, receiver in carried)]
@@ -45,7 +50,9 @@ def rehearse(
         if second == steady.start:
             earlier_stats = deepcopy(stats)
             earlier = {ends: simulation.traffic(*ends) for ends in both_ways}
-        simulation.advance(1)
+        for look in range(1, _LOOKS_PER_SECOND + 1):
+            _note_plan(turns, simulation.now, run.source)
+            simulation.advance(second + look / _LOOKS_PER_SECOND - simulation.now)
         for ends, series in carried.items():
             total = simulation.traffic(*ends).carried_bytes
             series.append(total - totals[ends])
@@ -62,7 +69,18 @@ def rehearse(
         stats,
         earlier_stats,
         {sink: _without_advice(failure) for sink, failure in run.verdicts.items() if failure},
+        turns,
     )
+
+
+def _note_plan(turns: list[Turn], now: float, source: Source) -> None:
+    if source.steerer:
+        flows = source.steerer.plan.flows
+        links = sorted({link for flow in flows for link in flow})
+        shares = {e: max(flow.get(e, 0) for flow in flows) / limits.QUOTA_SLOTS for e in links}
+        turn = Turn(round(now, 3), shares, dict(source.stats.disputes))
+        if not turns or turn[1:] != turns[-1][1:]:
+            turns.append(turn)
 
 
 def _without_advice(failure: str) -> str:

@@ -1,7 +1,7 @@
 """A rehearsal's outcome as JSON. docs/rehearse.md describes the keys."""
 
 from rrnc_net.lab.rehearsal.causes import causes
-from rrnc_net.lab.rehearsal.outcome import Outcome
+from rrnc_net.lab.rehearsal.outcome import Outcome, Turn
 from rrnc_net.network.model import Link
 
 VERSION = 1
@@ -19,6 +19,15 @@ def summary(outcome: Outcome) -> dict[str, object]:
         "sinks": {sink: _sink(outcome, sink) for sink in outcome.network.sinks},
         "links": [_link(outcome, link) for link in outcome.network.links],
         "causes": [cause._asdict() for cause in causes(outcome)],
+        "plans": list(map(_plan, outcome.turns)),
+    }
+
+
+def _plan(turn: Turn) -> dict[str, object]:
+    return {
+        "at": turn.at,
+        "shares": [{"from": a, "to": b, "share": round(x, 4)} for (a, b), x in turn.shares.items()],
+        "disputes": [{"from": a, "to": b, "evidence": x} for (a, b), x in turn.disputes.items()],
     }
 
 

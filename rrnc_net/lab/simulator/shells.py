@@ -23,7 +23,7 @@ class Run:
         self.starts: list[int] = []  # the offset of each transfer
         self.began_at = now
         self.finished_at: float | None = None
-        self._source = source
+        self.source = source
         self._position = 0
         self._endless = endless
         size = None if endless else len(data)
@@ -49,13 +49,13 @@ class Run:
                     self.verdicts[sink], self.verdict_times[sink] = failure, now
                 case Finish():
                     self.finished_at = now
-        fed = self._source.writable
-        while self._source.writable:
+        fed = self.source.writable
+        while self.source.writable:
             if self._endless:
                 self._position %= len(self.data)
             chunk = memoryview(self.data)[self._position : self._position + _CHUNK_BYTES]
             self._position += len(chunk)
-            self._source.feed(now, chunk)
+            self.source.feed(now, chunk)
         return fed
 
 

@@ -58,10 +58,11 @@ class Simulation:
         timeout: float = 30.0,
         attacks: Mapping[str, Callable[[NodeMachine], Machine]] | None = None,
         bwlimits: Mapping[str, int] | None = None,
+        steer: bool = True,
     ) -> None:
         self.hosts = SimulatedHosts(network, seed)
         network = self.hosts.network
-        self.bwlimits = dict(bwlimits or {})
+        self.bwlimits, self.steer = dict(bwlimits or {}), steer
         self.guarded: dict[str, SecureNode] = {}  # in version 2, each machine behind its guards
         self.network, self.timeout, self.now = network, timeout, 0.0
         self.attacks = dict(attacks or {})
@@ -112,8 +113,7 @@ class Simulation:
         """Start a relay or a sink, with nothing in memory."""
         links = self._links(name)
         if self.network.nodes[name].role is Role.SINK:
-            identity = self.hosts.identities.get(name)
-            sink = Sink(links, self.keys[name], self.timeout, identity=identity)
+            sink = Sink(links, self.keys[name], self.timeout)
             self._install(links, NodeMachine(links, sink))
         else:
             relay = NodeMachine(links, Relay(links))
@@ -142,7 +142,7 @@ class Simulation:
         for disk in self.disks.values():
             disk.verifier = Verifier(data) if endless else None
         links = self._links(self.network.source)
-        source = Source(links, dict(self.keys), self.timeout, self.hosts.identities.get(links.name))
+        source = Source(links, dict(self.keys), self.timeout, self.steer)
         self._install(links, NodeMachine(links, source))
         self.run = Run(self.now, source, data, seekable, endless)
         self.poll(self.network.source)
@@ -196,13 +196,19 @@ class Simulation:
 
     def _links(self, name: str) -> Links:
         entropy = random.Random(self._random.getrandbits(64)).randbytes
-        return Links(self.network, name, entropy, bwlimit=self.bwlimits.get(name))
+        return Links(
+            self.network,
+            name,
+            entropy,
+            bwlimit=self.bwlimits.get(name),
+            identity=self.hosts.identities.get(name),
+        )
 
     def _install(self, links: Links, machine: Machine) -> None:
         self.machines[links.name] = machine
-        if identity := self.hosts.identities.get(links.name):
+        if links.identity:
             locators = self.hosts.locate, self.hosts.locate_side
-            self.guarded[links.name] = SecureNode(self.now, machine, links, identity, *locators)
+            self.guarded[links.name] = SecureNode(self.now, machine, links, *locators)
 
     def _send_guarded(self, name: str, on_links: list[Outgoing], on_side: list[Outgoing]) -> None:
         for side, outgoing in (True, on_side), (False, on_links):

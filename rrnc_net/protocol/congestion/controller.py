@@ -11,6 +11,9 @@ class Controller(Protocol):
     rate: float  # that the link is thought to carry
     random_loss: LossEstimator  # apart from what queues drop
 
+    @property
+    def min_rtt(self) -> float: ...
+
     def pacing_rate(self) -> float: ...
 
     def window(self, receive_window: int) -> float:
@@ -18,6 +21,9 @@ class Controller(Protocol):
 
     def on_sent(self, now: float, frame_bytes: int | None) -> None:
         """Long packets come with their size, which is smaller on slow paths."""
+
+    def on_measured(self, rate: float) -> None:
+        """A train of packets has shown this rate."""
 
     def on_app_limited(self, limited: bool) -> None:
         """Whether the link has nothing to send."""

@@ -66,6 +66,10 @@ class DeliveryRateController:
         self._sample_bytes = self._sample_lost = 0
         self._overdriven = False
 
+    @property
+    def min_rtt(self) -> float:
+        return self._min_rtt.seconds
+
     def pacing_rate(self) -> float:
         if self._guessing:
             return _STARTUP_GAIN * self._initial_window / INITIAL_RTT_SECONDS
@@ -84,6 +88,11 @@ class DeliveryRateController:
     def on_sent(self, now: float, frame_bytes: int | None) -> None:
         self._frame = frame_bytes or self._frame
         self._min_rtt.on_sent(now)
+
+    def on_measured(self, rate: float) -> None:
+        if rate and self._guessing:
+            self._take_sample(rate, 0.0)
+            self._starting = False
 
     def on_app_limited(self, limited: bool) -> None:
         self._app_limited = limited

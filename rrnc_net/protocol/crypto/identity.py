@@ -1,6 +1,7 @@
 """A node's private identity, and the two key pairs that are derived from it."""
 
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from rrnc_net.errors import ConfigError
@@ -27,6 +28,18 @@ class Identity:
 def public_bytes(identity: Identity) -> bytes:
     pairs = identity._exchange, identity._signing
     return b"".join(pair.public_key().public_bytes_raw() for pair in pairs)
+
+
+def sign(identity: Identity, data: bytes) -> bytes:
+    return identity._signing.sign(data)
+
+
+def verify(signer: Node, signature: bytes, data: bytes) -> None:
+    try:
+        key = Ed25519PublicKey.from_public_bytes(signer.public_key[noise.DH_BYTES :])
+        key.verify(signature, data)
+    except InvalidSignature:
+        raise PeerError("bad-signature") from None
 
 
 def statics(identity: Identity, other: Node) -> noise.Statics:

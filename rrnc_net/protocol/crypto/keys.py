@@ -35,11 +35,12 @@ def derive(key: bytes, *context: str | bytes) -> bytes:
 
 def expand(key: bytes, group: Group, size: int) -> bytes:
     """Bytes that depend on the key and on all of the group but its tag. The tag is the first 4."""
-    kind, route, stage_size, phase, name, width, _ = group
+    kind, route, stage_size, phase, name, width, version, plan = group
     fields = (
         _GROUP.pack(kind, route, stage_size, phase, width)
         + name[: wire.NAME_BYTES - GROUP_TAG_BYTES]
     )
+    fields += plan.to_bytes(4) if version > 1 else b""
     return blake3(fields, key=key).digest(size)
 
 

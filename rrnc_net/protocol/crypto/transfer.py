@@ -1,6 +1,7 @@
 """What the transfer key does: it encrypts each generation, and vouches for each stage."""
 
 import struct
+from hmac import compare_digest
 
 import numpy as np
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -16,11 +17,14 @@ _PLACE = struct.Struct(">QI?")
 
 
 class TransferKeys:
-    def __init__(self, network: Network, transfer_key: bytes) -> None:
+    """`own_key` is the source's alone. In version 2 it marks each stage."""
+
+    def __init__(self, network: Network, transfer_key: bytes, own_key: bytes = bytes(32)) -> None:
+        self._own_key = own_key
         self._network = network
         self._cipher = AESGCM(derive(transfer_key, "generations"))
         self._tag_key = derive(transfer_key, "stages")
-        self._transfer = derive(transfer_key, "name")[:4]
+        self._transfer = derive(transfer_key, "name")[: 4 if network.version == 1 else 1]
         self._genuine: Group | None = None  # the last whose tag was checked
 
     def encrypt(self, generation: int, place: Place, data: bytes | memoryview) -> Matrix:
@@ -39,16 +43,27 @@ class TransferKeys:
         return self._cipher.decrypt(generation.to_bytes(NONCE_BYTES), sealed, _PLACE.pack(*place))
 
     def name_stage(self, generation: int, stage: int, unnamed: Group) -> Group:
-        """The tag keeps relays from inventing stages, or from knowing one before it is sent."""
+        """The tag keeps relays from inventing stages, or from knowing one before it is sent.
+
+        The mark does so for sinks, which could otherwise help a relay to frame an honest one.
+        """
         group = unnamed._replace(name=_NAME.pack(self._transfer, generation, stage))
+        if mark_bytes := 4 - len(self._transfer):
+            transfer = self._transfer + expand(self._own_key, group, mark_bytes)
+            group = unnamed._replace(name=_NAME.pack(transfer, generation, stage))
         return group._replace(name=group.name + expand(self._tag_key, group, GROUP_TAG_BYTES))
+
+    def made(self, group: Group) -> bool:
+        """At the source."""
+        _, generation, stage = _NAME.unpack_from(group.name)
+        return compare_digest(group.name, self.name_stage(generation, stage, group).name)
 
     def read_stage(self, group: Group) -> tuple[int, int]:
         """The generation and stage of a group that the source made."""
         transfer, generation, stage = _NAME.unpack_from(group.name)
         if group == self._genuine:
             return generation, stage
-        if group.kind != Kind.LONG or transfer != self._transfer:
+        if group.kind != Kind.LONG or not transfer.startswith(self._transfer):
             raise PeerError("unknown-transfer")
         if not has_tag(group, expand(self._tag_key, group, GROUP_TAG_BYTES)):
             raise PeerError("invented-stage")

@@ -9,13 +9,18 @@ from rrnc_net.protocol.endpoint.channel import Channel
 from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import Batches, Output
+from rrnc_net.protocol.steering import messages
+from rrnc_net.protocol.steering.agent import Agent
 from rrnc_net.protocol.wire import Kind, Packets, PeerError
 
 
 class Endpoint(ABC):
     def __init__(self, links: Links, keys: Mapping[str, bytes], end: End) -> None:
         self.links, self.stats, self._network = links, links.stats, links.network
-        self._channel = Channel(links, keys, end)
+        self.agent = Agent(links) if links.identity else None
+        self._channel = Channel(links, keys, end, self.agent)
+        if self.agent:
+            self.agent.on_envelope = self._handle_flooded
         self._events: list[Event] = []
 
     def handle_packets(self, now: float, neighbour: str, packets: Packets) -> None:
@@ -33,9 +38,17 @@ class Endpoint(ABC):
 
     def advance(self, now: float, batches: Batches) -> Output:
         own_deadline = self._advance(now, batches)
+        if self.agent:  # ahead of the packets, which may name a new plan
+            control: Batches = []
+            own_deadline = min(own_deadline, self.agent.poll(now, control))
+            batches[:0] = control
         side, channel_deadline = self._channel.poll(now)
         events, self._events = self._events, []
         return Output(batches, side, events, min(own_deadline, channel_deadline))
+
+    def _handle_flooded(self, now: float, origin: str, flooded: messages.Envelope) -> None:
+        if self._channel.receive_flooded(origin, flooded):
+            self._handle_envelope(now, parse_envelope(flooded.sealed), None)
 
     def _handle_long(self, now: float, neighbour: str, packets: Packets) -> None:
         raise PeerError("wrong-direction")

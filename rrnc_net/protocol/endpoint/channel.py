@@ -21,6 +21,8 @@ from rrnc_net.protocol.groups.admission import Admission
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.link.scheduler import PacketSource
 from rrnc_net.protocol.machine import NEVER, SideDatagrams
+from rrnc_net.protocol.steering.agent import Agent
+from rrnc_net.protocol.steering.messages import Envelope
 from rrnc_net.protocol.wire import Group, Kind, Packets, PeerError
 
 _SHORT_LIFE_SECONDS = 2.0  # by then a newer message has said the same
@@ -41,7 +43,11 @@ class Channel:
     In version 2, that key serves only the `early` messages, which set up a session.
     """
 
-    def __init__(self, links: Links, keys: Mapping[str, bytes], end: End) -> None:
+    def __init__(
+        self, links: Links, keys: Mapping[str, bytes], end: End, agent: Agent | None = None
+    ) -> None:
+        self._agent = agent
+        self.plan = links.plan  # the source's newest; at a sink, that of the latest message
         network = links.network
         self._links, self._entropy = links, links.entropy
         self.uses_side = network.model == Model.SECRET_CHANNEL
@@ -51,7 +57,7 @@ class Channel:
         self.answer_spread = Spread.EVERY_LINK  # as wide as the latest message came
         down, up = Kind.SHORT_DOWN, Kind.SHORT_UP
         self._kind, incoming = (down, up) if end is End.SOURCE else (up, down)
-        self._admission = Admission(links, links.plan, incoming)
+        self._admission = Admission(links, incoming)
         self._routes = {sink: network.sinks.index(sink) for sink in keys}
         self._version = network.version
         self._short_keys: dict[tuple[int, int, bool], bytes] = {}  # by kind, route and session
@@ -117,9 +123,19 @@ class Channel:
             return []
         widest = group.size == limits.SHORT_STAGE_PACKETS
         self.answer_spread = Spread.WIDEST if widest else Spread.EVERY_LINK
+        if self._kind == Kind.SHORT_UP:
+            self.plan = arrivals.plan
         arrivals.finished = True
         arrivals.fresh.clear()
         return [joined[start : start + length] for start in range(0, len(joined), length)]
+
+    def receive_flooded(self, origin: str, flooded: Envelope) -> bool:
+        """Whether it is for this end."""
+        sink = origin if self._kind == Kind.SHORT_DOWN else self._links.name
+        if self.uses_side or self._routes.get(sink) != flooded.sink:
+            return False
+        self.answer_spread = Spread.WIDEST
+        return True
 
     def poll(self, now: float) -> tuple[SideDatagrams, float]:
         if not self.uses_side:
@@ -143,11 +159,14 @@ class Channel:
         early: bool,
     ) -> None:
         links, count = self._links, len(bundle)
-        size = count
+        size, plan = count, self.plan
+        if spread is Spread.WIDEST and self._agent:  # this needs only one honest path
+            self._agent.flood.send(Envelope(route, b"".join(bundle)))
+            spread = Spread.EVERY_LINK if plan.number else spread
         if spread is Spread.WIDEST:
             size = limits.SHORT_STAGE_PACKETS
         elif spread is Spread.EVERY_LINK:
-            cover = links.plan.quotas.cover(route)
+            cover = plan.quotas.cover(route)
             size = cover if count == 1 else max(cover, ceil(count * stretch) + cover // 2)
         name = bytes([count]) + self._entropy(_NONCE_BYTES)
         in_session = self._version > 1 and not early
@@ -156,14 +175,12 @@ class Channel:
         phase = int.from_bytes(name[1:5]) % limits.QUOTA_SLOTS
         width = count + len(bundle[0]) + short.SUFFIX_BYTES
         size = min(size, limits.SHORT_STAGE_PACKETS)
-        group = Group(self._kind, route, size, phase, name, width, self._version)
+        group = Group(self._kind, route, size, phase, name, width, self._version, plan.number)
         expanded = _expand(self._short_keys[self._kind, route, in_session], group)
         group = group._replace(name=name + expanded[:GROUP_TAG_BYTES])
         encoder = Encoder(short.encode(b"".join(bundle), expanded[GROUP_TAG_BYTES:]), self._entropy)
         source = PacketSource(group, encoder, now + _SHORT_LIFE_SECONDS)
-        for neighbour, quota in links.plan.quotas_of(
-            group, links.plan.next_hops(self._kind)
-        ).items():
+        for neighbour, quota in plan.quotas_of(group, plan.next_hops(self._kind)).items():
             # More than the rank says nothing new, but it claims its part of each relay's quotas.
             packets = quota if spread is Spread.WIDEST else min(quota, count)
             links.senders[neighbour].send(source, packets)

@@ -8,9 +8,11 @@ it sent to those still counts against its quota.
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 
 from rrnc_net import limits
 from rrnc_net.field import Matrix
+from rrnc_net.network.model import Network
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.groups.tombstones import Tombstones
 from rrnc_net.protocol.link.links import Links
@@ -19,7 +21,7 @@ from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.plan import NodePlan
 from rrnc_net.protocol.wire import Group, Kind, Packets, PeerError
 
-_GROUP_OVERHEAD_BYTES = limits.UPSTREAM_BYTES // limits.UPSTREAM_GROUPS
+GROUP_OVERHEAD_BYTES = limits.UPSTREAM_BYTES // limits.UPSTREAM_GROUPS
 _SWEEP_INTERVAL_SECONDS = 1.0  # expiry only frees memory, so it need not be prompt
 
 
@@ -28,16 +30,19 @@ class Arrivals:
     """All that a node knows of one group."""
 
     source: PacketSource
+    plan: NodePlan
     quotas: dict[str, int]
     admitted: dict[str, int] = field(default_factory=dict)
     promised: dict[str, int] = field(default_factory=dict)
     forgotten: int = 0  # of those admitted: the packets from before the group was evicted
     fresh: list[tuple[str, Matrix]] = field(default_factory=list)  # not yet taken by the node
+    kept: list[tuple[str, Matrix]] = field(default_factory=list)  # all rows, for a witness
+    admitted_at: dict[str, float] = field(default_factory=dict)  # the latest from each
     jobs: dict[str, Job] = field(default_factory=dict)  # at a relay, for each receiver
     draws: dict[str, int] = field(default_factory=dict)  # a random byte for each, for rounding
     sent_at: float = -NEVER
     shares: dict[str, tuple[int, int]] = field(default_factory=dict)  # so many, of so many due
-    size: int = _GROUP_OVERHEAD_BYTES
+    size: int = GROUP_OVERHEAD_BYTES
     holders: set[str] = field(default_factory=set)
     finished: bool = False  # decoded, so that nothing more of it is needed
     first_at: float = NEVER
@@ -54,13 +59,17 @@ class Arrivals:
 class Admission:
     """The groups of one kind."""
 
-    def __init__(self, links: Links, plan: NodePlan, kind: Kind) -> None:
-        self._links, self._plan = links, plan
-        self._senders = plan.previous_hops(kind)
+    def __init__(self, links: Links, kind: Kind) -> None:
+        self._links = links
+        self._senders = links.plan.previous_hops(kind)
+        self._keeps_rows = kind == Kind.LONG and links.network.version > 1
+        self._closed: dict[Group, None] = {}
+        self.evicted_until = dict.fromkeys(self._senders, -NEVER)  # its latest packet
+        self.forwarded_until = -NEVER  # the latest that a forgotten group's packets were delivered
         self._groups: dict[Group, Arrivals] = {}
         self._held: dict[str, deque[Arrivals]] = {name: deque() for name in self._senders}
         self._charged = dict.fromkeys(self._senders, 0)
-        self._budget = self._budget_for(kind)
+        self._budget = budget(links.network, links.name, kind)
         self._tombstones = Tombstones(self._senders, links.entropy)
         self.deadline = NEVER
 
@@ -73,21 +82,33 @@ class Admission:
     def __iter__(self) -> Iterator[Arrivals]:
         return iter(self._groups.values())
 
+    def close(self, group: Group) -> Arrivals | None:
+        """Admit no more of the group, so that what a witness says of it stays true."""
+        self._closed[group] = None
+        if len(self._closed) > limits.CLOSED_GROUPS:
+            del self._closed[next(iter(self._closed))]
+        return self._groups.get(group)
+
+    def latest(self, sender: str, count: int) -> list[Arrivals]:
+        return list(islice(reversed(self._held[sender]), count))
+
     def admit(self, now: float, sender: str, packets: Packets) -> Arrivals:
         """Add to the group's `fresh` rows as many as the quota allows; PeerError if none."""
         group, total, _, rows = packets
         arrivals = self._groups.get(group) or self._begin(now, group)
         quota, before = arrivals.quotas.get(sender, 0), arrivals.admitted.get(sender, 0)
         count = min(len(rows), quota - before)
-        if not count:
+        if not count or (self._closed and group in self._closed):
             raise PeerError("over-quota")
         if count < len(rows):
             self._links.stats.links[sender].drops["over-quota"] += len(rows) - count
         self._groups[group] = arrivals
-        arrivals.admitted[sender] = before + count
+        arrivals.admitted[sender], arrivals.admitted_at[sender] = before + count, now
         promised = max(total, before + count, arrivals.promised.get(sender, 0))
         arrivals.promised[sender] = min(promised, quota)
         arrivals.fresh.append((sender, rows[:count].copy()))
+        if self._keeps_rows:
+            arrivals.kept.append(arrivals.fresh[-1])
         self._charge(sender, arrivals, count * group.width)
         if not arrivals.holders:  # these packets have evicted their own group
             raise PeerError("over-quota")
@@ -105,9 +126,10 @@ class Admission:
 
     def _begin(self, now: float, group: Group) -> Arrivals:
         source = PacketSource(group, None, now + limits.GROUP_SECONDS)
-        quotas = self._plan.quotas_of(group, self._senders)
+        plan = self._links.plans[group.plan]
+        quotas = plan.quotas_of(group, self._senders)
         earlier = self._tombstones.admitted(group)
-        return Arrivals(source, quotas, earlier, dict(earlier), sum(earlier.values()))
+        return Arrivals(source, plan, quotas, earlier, dict(earlier), sum(earlier.values()))
 
     def _charge(self, sender: str, arrivals: Arrivals, size: int) -> None:
         if sender not in arrivals.holders:
@@ -132,12 +154,19 @@ class Admission:
             del self._groups[arrivals.source.group]
             arrivals.source.mixer = None
             arrivals.fresh.clear()
+            arrivals.kept.clear()
+            for name, at in arrivals.admitted_at.items():
+                self.evicted_until[name] = max(self.evicted_until[name], at)
+            for job in arrivals.jobs.values():
+                self.forwarded_until = max(self.forwarded_until, job.acked_at)
         return arrivals
 
-    def _budget_for(self, kind: Kind) -> int:
-        share = min(limits.UPSTREAM_BYTES, limits.ALL_UPSTREAMS_BYTES // max(1, len(self._senders)))
-        if kind != Kind.LONG:
-            return min(share, limits.SHORT_UPSTREAM_BYTES)
-        network = self._links.network
-        # Never less than the largest stage needs.
-        return max(share, 2 * wire.stage_limit(network.generation_size) * network.row_bytes)
+
+def budget(network: Network, name: str, kind: Kind) -> int:
+    """The bytes that a node holds for each neighbour that sends it this kind."""
+    senders = network.downstreams(name) if kind == Kind.SHORT_UP else network.upstreams(name)
+    share = min(limits.UPSTREAM_BYTES, limits.ALL_UPSTREAMS_BYTES // max(1, len(senders)))
+    if kind != Kind.LONG:
+        return min(share, limits.SHORT_UPSTREAM_BYTES)
+    # Never less than the largest stage needs.
+    return max(share, 2 * wire.stage_limit(network.generation_size) * network.row_bytes)

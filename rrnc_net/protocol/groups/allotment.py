@@ -19,7 +19,7 @@ from rrnc_net.protocol.wire import Kind
 
 class Allotment:
     def __init__(self, links: Links, plan: NodePlan, fanout: Fanout) -> None:
-        self._links, self._plan, self._fanout = links, plan, fanout
+        self._links, self._fanout = links, fanout
         self._policer = Policer(plan)
 
     def totals(
@@ -34,7 +34,8 @@ class Allotment:
         # An upstream that promised less than its quota was trimmed, and needs none kept for it.
         settled = sum(quotas[name] * part / arrivals.promised[name] for name, part in parts.items())
         due, most = {}, {}
-        for name, quota in self._plan.quotas_of(group, self._plan.next_hops(group.kind)).items():
+        plan = arrivals.plan
+        for name, quota in plan.quotas_of(group, plan.next_hops(group.kind)).items():
             spent = ceil(quota * arrivals.forgotten / expected)
             part = ceil(packets := quota * coming / expected)
             if largest and packets < part == quota:
@@ -42,7 +43,7 @@ class Allotment:
             due[name] = max(0, min(worth, part - spent))
             free = 0 if largest else min(worth, int(quota * settled / expected) - spent)
             most[name] = max(due[name], free)
-        if not is_long:
+        if not is_long or plan.trial:
             return due
         self._share(now, arrivals, parts, due, most)
         return {
@@ -66,7 +67,9 @@ class Allotment:
             if count <= before:
                 continue
             shares[name] = given, count
-            if self._policer.allows(now, parts, name, (count - before) * arrivals.source.frame):
+            size = (count - before) * arrivals.source.frame
+            # Under the source's own plans, its audits find invented groups.
+            if group.plan or self._policer.allows(now, parts, name, size):
                 more[name] = count - before
             else:
                 self._links.stats.links[name].drops["over-rate"] += count - before

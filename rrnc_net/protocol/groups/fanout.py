@@ -18,6 +18,9 @@ from rrnc_net.protocol.plan import NodePlan
 from rrnc_net.protocol.wire import Group
 
 _TARGET_BACKLOG_SECONDS = 0.05  # of a trimmed link; keeps it busy while a repair delays its input
+# A steered pace suits every link, so a backlog is mostly a burst. Trimming it would waste what
+# every bottleneck before this one has carried.
+_STEERED_BACKLOG_SECONDS = 0.3
 _AVERAGING_SECONDS = 1.0  # of the load and the service; a backlog is worked off in as long
 _MAX_STEP_SECONDS = 0.25  # that one stage counts for, so that an average spans at least four
 _MAX_ROUNDED_UP_PACKETS = 4  # that later stages have yet to make up for; a few small stages' worth
@@ -55,18 +58,23 @@ class _Load:
 
 class Fanout:
     def __init__(self, links: Links, plan: NodePlan) -> None:
-        self._stats = links.stats.links
+        self._links, self._stats = links, links.stats.links
         self._generation_size = links.network.generation_size
         self._loads = {name: _Load(links.senders[name]) for name in plan.downstreams}
+        self._elapsed, self._stage_at = 0.0, inf
+        self.follow(plan)
+
+    def follow(self, plan: NodePlan) -> None:
+        self.plan = plan
         # A group's origin is its one upstream, which may have invented it, or else the node.
-        self._weights = links.weights(plan.upstreams)
+        self._weights = self._links.weights(plan.upstreams)
         self._only_ways = plan.only_ways()
         self._pushes_back = plan.pushes_back
         # Of each set of links, the best keeps at least this fraction.
-        self._ways = dict.fromkeys([*self._only_ways.values(), plan.downstreams], _MIN_FRACTION)
+        in_use = plan.in_use(plan.downstreams)
+        self._ways = dict.fromkeys([*self._only_ways.values(), in_use], _MIN_FRACTION)
         if plan.pushes_back:
-            self._ways[plan.downstreams] = 1.0
-        self._elapsed, self._stage_at = 0.0, inf
+            self._ways[in_use] = 1.0
 
     def share(
         self,
@@ -143,7 +151,8 @@ class Fanout:
         rate, offered = load.rate, sum(load.offered.values())
         if not (rate and offered):
             return inf if rate else 0.0
-        excess = load.sender.queue.backlog / rate - _TARGET_BACKLOG_SECONDS
+        target = _STEERED_BACKLOG_SECONDS if self.plan.number else _TARGET_BACKLOG_SECONDS
+        excess = load.sender.queue.backlog / rate - target
         capacity = rate * max(self._elapsed, 1e-3) * exp(-min(excess / _AVERAGING_SECONDS, 20))
         if capacity >= offered or len(load.offered) == 1:
             return capacity / offered

@@ -11,13 +11,13 @@ class SendLimit:
     """Shared by all of a node's links."""
 
     def __init__(self, bits_per_second: int, frame_bytes: int) -> None:
-        self._rate, self.pacer = bits_per_second / 8, Pacer(_BURST_SECONDS, frame_bytes)
+        self.rate, self.pacer = bits_per_second / 8, Pacer(_BURST_SECONDS, frame_bytes)
 
     def budget(self, now: float) -> float:
-        return self.pacer.budget(now, self._rate)
+        return self.pacer.budget(now, self.rate)
 
     def on_sent(self, size: int) -> None:
-        self.pacer.on_sent(size, self._rate)
+        self.pacer.on_sent(size, self.rate)
 
 
 class ReceiveLimit:

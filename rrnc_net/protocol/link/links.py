@@ -1,6 +1,6 @@
 """A node's links: a sender and a receiver for each neighbour, and the checks on what arrives."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 from rrnc_net import limits
@@ -12,18 +12,21 @@ from rrnc_net.network.plan import Plan
 from rrnc_net.network.solvers import Edge
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.congestion.controller import DECLARED, LOCAL, UNDECLARED
+from rrnc_net.protocol.crypto.identity import Identity
 from rrnc_net.protocol.link.bwlimit import ReceiveLimit, SendLimit
 from rrnc_net.protocol.link.receiver import LinkReceiver
 from rrnc_net.protocol.link.scheduler import OWN
 from rrnc_net.protocol.link.sender import LinkSender
 from rrnc_net.protocol.machine import NEVER, Batches
 from rrnc_net.protocol.plan import NodePlan
+from rrnc_net.protocol.plans import Plans
 from rrnc_net.protocol.stats import LinkStats, Stats
 from rrnc_net.protocol.wire import Group, Kind, Packets, PeerError, Report
 
 _DEFAULT_WINDOW_BYTES = limits.SOCKET_BUFFER_BYTES // 2
 
 PacketHandler = Callable[[float, str, Packets], None]
+ControlHandler = Callable[[float, str, wire.Fragment | wire.Receipt], None]
 
 
 class NarrowPath(NamedTuple):
@@ -48,10 +51,14 @@ class Links:
         entropy: Entropy,
         window: int = _DEFAULT_WINDOW_BYTES,
         bwlimit: int | None = None,
+        identity: Identity | None = None,
     ) -> None:
         self.network, self.name, self.entropy, self.bwlimit = network, name, entropy, bwlimit
+        self.identity = identity
         self._version = version = network.version
         self.plan = plan = NodePlan(Plan.of(network), name)
+        self.plans = Plans(plan)
+        self.on_control: ControlHandler = _no_steering
         self.stats = Stats()
         self.receivers: dict[str, LinkReceiver] = {}
         self.senders: dict[str, LinkSender] = {}
@@ -80,7 +87,13 @@ class Links:
 
     def weights(self, feeders: tuple[str, ...]) -> dict[str, float]:
         """The shares in which these neighbours, and the node itself, get a link that is full."""
-        return {OWN: 1.0} | {feeder: self.plan.weight(feeder) for feeder in feeders}
+        return {OWN: 1.0} | {feeder: self.plans.newest.weight(feeder) for feeder in feeders}
+
+    def follow(self, now: float, plan: NodePlan, cut: Collection[str]) -> None:
+        self.plans.follow(now, plan, cut)
+        for name, sender in self.senders.items():
+            feeders = plan.downstreams if name in plan.upstreams else plan.upstreams
+            sender.queue.reweigh(self.weights(feeders))
 
     def largest_stage(self, kind: int) -> int:
         if kind == Kind.LONG:
@@ -99,8 +112,10 @@ class Links:
                     self._receive_packets(now, neighbour, parsed, handler)
                 elif isinstance(parsed, Report):
                     self._receive_report(now, neighbour, parsed)
-                else:
+                elif isinstance(parsed, wire.Probe):
                     self.receivers[neighbour].probed(now, parsed.sequence)
+                else:
+                    self.on_control(now, neighbour, parsed)
             except PeerError as error:
                 stats.drops[error.args[0]] += len(run)
 
@@ -112,7 +127,7 @@ class Links:
         for neighbour, sender in senders:
             if sender.deadline <= now:
                 for batch in sender.poll(now):
-                    self._emit(neighbour, batch, batches)
+                    self.emit(neighbour, batch, batches)
 
     def report(self, now: float, batches: Batches) -> float:
         """Append the reports that are due. Returns when any link next needs attention."""
@@ -120,7 +135,7 @@ class Links:
         for neighbour, receiver in self.receivers.items():
             if receiver.deadline <= now:
                 report = wire.encode_report(receiver.report(now), self._version)
-                self._emit(neighbour, wire.as_batch(report), batches)
+                self.emit(neighbour, wire.as_batch(report), batches)
             deadline = min(deadline, receiver.deadline, self.senders[neighbour].deadline)
         return deadline
 
@@ -128,7 +143,14 @@ class Links:
         self, now: float, neighbour: str, packets: Packets, handler: PacketHandler
     ) -> None:
         group, total, sequences, rows = packets
+        steered = self._version > 1
+        if steered and group.size and not self.plans.ready_for(now, neighbour, group):
+            raise PeerError("unknown-plan")
         fresh = self.receivers[neighbour].accept(now, sequences, group.width)
+        if steered:
+            if not group.size:  # fillers
+                return
+            self.plans.check_link(now, neighbour, group)
         self._check(neighbour, group)
         if fresh is not None:
             self.stats.links[neighbour].drops["duplicate"] += len(rows) - len(fresh)
@@ -165,10 +187,14 @@ class Links:
         ):
             raise PeerError("out-of-range")
 
-    def _emit(self, neighbour: str, batch: Matrix, batches: Batches) -> None:
+    def emit(self, neighbour: str, batch: Matrix, batches: Batches) -> None:
         stats = self.stats.links[neighbour]
         stats.sent_packets += len(batch)
         stats.sent_bytes += batch.size
         if batch[0, wire.KIND_COLUMN] != 0:  # comparing NumPy's integers with an enum is slow
             stats.sent_control_bytes += batch.size
         batches.append((neighbour, batch))
+
+
+def _no_steering(now: float, neighbour: str, control: wire.Fragment | wire.Receipt) -> None:
+    raise PeerError("wrong-direction")

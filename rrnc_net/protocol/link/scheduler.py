@@ -54,6 +54,8 @@ class Job:
     ordered: int = 0  # of those, so far
     count: int = 0  # still to send, repairs included
     in_flight: int = 0
+    arrived: int = 0  # by the receiver's reports
+    acked_at: float = 0.0
     repairs_left: int = 0
     proactive: int = 0  # sent ahead of losses that have not come yet
     serial: int = 0
@@ -85,6 +87,10 @@ class Scheduler:
         self._serial = self._turns = 0
         self._turn = _Queue(1.0)
         self.backlog = 0  # bytes
+
+    def reweigh(self, weights: Mapping[str, float]) -> None:
+        for name, queue in self._queues.items():
+            queue.weight, queue.charged = weights[name], self._clock
 
     def backlog_of(self, upstream: str) -> int:
         """The bytes of all jobs that it has a part in."""

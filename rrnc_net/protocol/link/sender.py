@@ -8,6 +8,7 @@ When reports stay away, probes ask for one. Whatever a receiver claims affects t
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import inf
 
 from rrnc_net import limits
 from rrnc_net.field import Matrix
@@ -18,6 +19,7 @@ from rrnc_net.protocol.congestion.loss import LossEstimator
 from rrnc_net.protocol.congestion.pacer import Pacer
 from rrnc_net.protocol.congestion.rtt import RttEstimator
 from rrnc_net.protocol.link.bwlimit import SendLimit
+from rrnc_net.protocol.link.capacity import CapacityEstimator
 from rrnc_net.protocol.link.repair import proactive_packets
 from rrnc_net.protocol.link.scheduler import OWN_PARTS, Job, PacketSource, Scheduler
 from rrnc_net.protocol.machine import NEVER
@@ -63,7 +65,12 @@ class LinkSender:
         self.controller: Controller = DeliveryRateController(
             profile, declared_bits, frame, self._rtt
         )
-        self._pacer = Pacer(profile.burst_seconds, frame)
+        self._pacer, self._frame = Pacer(profile.burst_seconds, frame), frame
+        ceiling = min(declared_bits / 8 if declared_bits else inf, limit.rate if limit else inf)
+        # Within a host there is no rate to find, but for the CPU's.
+        measured = version > 1 and (profile.window_gain or limit)
+        self.capacity = CapacityEstimator(ceiling) if measured else None
+        self._sends_trains = ceiling == inf
         self._in_flight = 0  # bytes
         self._receive_window = _INITIAL_RECEIVE_WINDOW_BYTES
         self.queue = Scheduler(weights)
@@ -81,6 +88,7 @@ class LinkSender:
         self._probe_at = NEVER
         self._busy_seconds, self._busy_since = 0.0, NEVER
         self._served_bytes = 0.0
+        self._curious = False  # a probe is due, although nothing is in flight
         self.has_keys = True  # in version 2, not until the link's handshake
         self.blocked = False
         self.responsive = True
@@ -95,6 +103,12 @@ class LinkSender:
         """Reports come, and say that none of the longest packets arrive."""
         return self._losing[1] >= _BLACK_HOLE_PACKETS
 
+    def measure(self, now: float) -> None:
+        """The link is new, or may be back."""
+        if self.capacity and self._sends_trains:
+            self.capacity.measure(now)
+        self._probe_at, self._probes, self._curious, self.deadline = now, 0, True, 0.0
+
     def take_service(self, now: float) -> tuple[float, float]:
         """Since the last call: the bytes of stages that got through, and the seconds that took."""
         self._note_busy(now)
@@ -102,9 +116,10 @@ class LinkSender:
         self._served_bytes = self._busy_seconds = 0.0
         return service
 
-    def send(self, source: PacketSource, count: int) -> None:
+    def send(self, source: PacketSource, count: int) -> Job:
         """Deliver so many of the node's own packets."""
-        self.deliver(Job(source, OWN_PARTS, count), count)
+        self.deliver(job := Job(source, OWN_PARTS, count), count)
+        return job
 
     def deliver(self, job: Job, ordered: int) -> None:
         """See to it that so many of the job's packets arrive, with those ordered before."""
@@ -135,6 +150,9 @@ class LinkSender:
             return
         self._reported, self._probes, self.responsive = highest, 0, True
         missing = report.missing
+        if self.capacity:
+            least = self.controller.min_rtt
+            self.capacity.on_report(now, now - report.delay, highest, missing, least)
         if self._bursts and highest - self._bursts[0].first >= report.span:
             missing |= -1 << report.span  # what it does not speak of is lost
         while self._bursts and self._bursts[0].first <= highest:
@@ -150,7 +168,7 @@ class LinkSender:
         self._give_up_expired(now)
         if now >= self._probe_at and self._probes >= _SILENT_PROBES:
             self._notice_silence(now)
-        controller = self.controller
+        controller, capacity = self.controller, self.capacity
         while (job := self.queue.peek(now, self.blocked)) and self._may_send(now):
             controller.on_app_limited(False)
             budget = self._pacer.budget(now, controller.pacing_rate())
@@ -167,13 +185,33 @@ class LinkSender:
         else:
             self._pacer.on_idle()
             controller.on_app_limited(True)
+            if capacity:
+                capacity.on_idle()
         self._stats.rate = controller.rate
         self._note_busy(now)
 
-        if now >= self._probe_at and self._wants_report():
+        if now >= self._probe_at and (self._wants_report() or self._curious):
             batches.append(self._probe(now))
+        if capacity:
+            if now >= capacity.train_at:
+                batches += self._train(now, capacity)
+            paced_until = min(paced_until, capacity.train_at)
         self.deadline = min(paced_until, self._probe_at if self._wants_report() else NEVER)
         return batches
+
+    def _train(self, now: float, capacity: CapacityEstimator) -> list[Matrix]:
+        """Fillers are packets of a stage of size 0. Nothing paces or repairs them."""
+        train = capacity.next_train(now, self._next, self._frame, self._stats.round_trip)
+        if train is None:
+            self.controller.on_measured(capacity.rate)
+            return []
+        count, frame = train
+        filler = Group(wire.Kind.LONG, 0, 0, 0, bytes(wire.NAME_BYTES), 0, self._version)
+        filler = filler._replace(width=frame - filler.frame_bytes)
+        batch = self.stamp(filler, 0, count)
+        batch[:, -filler.width :] = 0
+        self._stats.steering_bytes += batch.size
+        return [batch]
 
     def _note_busy(self, now: float) -> None:
         self._busy_seconds += max(0.0, now - self._busy_since)
@@ -195,6 +233,8 @@ class LinkSender:
         source.mixer.emit(batch[:, -source.group.width :])
         self.queue.take(job, count)
         job.in_flight += count
+        if self.capacity:
+            self.capacity.on_sent(now, self._next - 1, count, source.frame)
         self.sent_at = now
         self._in_flight += count * source.frame
         if not source.group.kind:
@@ -221,6 +261,7 @@ class LinkSender:
             self._bursts.popleft()
         source = burst.job.source
         burst.job.in_flight -= count
+        burst.job.arrived, burst.job.acked_at = burst.job.arrived + count - lost, now
         size, delivered = count * source.frame, (count - lost) * source.frame
         self._in_flight -= size
         self.controller.on_acked(now, burst.sent_at, size, delivered)
@@ -270,7 +311,9 @@ class LinkSender:
 
     def _probe(self, now: float) -> Matrix:
         self._asked_at = min(self._asked_at, now)
-        self._probes += 1
+        self._probes, self._curious = self._probes + 1, False
+        if self.capacity:
+            self.capacity.on_sent(now, self._next, 1, 0)
         self._probe_at = now + self._probe_timeout()
         self._last_probe = self._next, now
         self._next += 1

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from rrnc_net.field import Matrix
 from rrnc_net.protocol import wire
-from rrnc_net.protocol.crypto.identity import Identity, statics
+from rrnc_net.protocol.crypto.identity import statics
 from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import NEVER, Machine
@@ -45,12 +45,11 @@ class SecureNode:
         now: float,
         machine: Machine,
         links: Links,
-        identity: Identity,
         locate: Locate,
         locate_side: Locate,
         pinned: Collection[str] = (),
     ) -> None:
-        self.machine, self._links, self._identity = machine, links, identity
+        self.machine, self._links = machine, links
         network, stats = links.network, links.stats
         own = network.nodes[links.name]
         dialled = {name: own.address is None or name in pinned for name in stats.links}
@@ -61,6 +60,7 @@ class SecureNode:
         self.side = self._guard(now, b"rrnc 2 side", dialled, locate_side, counts, side)
         self._narrow_paths = NarrowPaths(links, self.links)
         self._called_at = -NEVER
+        self._measured: dict[str, str] = {}  # the address of each downstream, when it last was
 
     def poll(self, now: float) -> SecureOutput:
         for neighbour, sender in self._links.senders.items():
@@ -86,6 +86,7 @@ class SecureNode:
         self, now: float, neighbour: str, kind: Kind, first: bytes, second: bytes
     ) -> None:
         if kind == Kind.PONG:
+            self._measure_new_path(now, neighbour)
             self._narrow_paths.on_pong(now, neighbour, int.from_bytes(first[-2:]))
         elif kind == Kind.NARROW_PATH:
             self._narrow_paths.on_notice(now, neighbour, first, second)
@@ -98,6 +99,13 @@ class SecureNode:
         assert isinstance(self.machine, NodeMachine)  # only relays are attackers
         self.side.peers[str(origin)].note_use(now)
         self.machine.handle_side(now, envelope, origin)
+
+    def _measure_new_path(self, now: float, neighbour: str) -> None:
+        sender, address = self._links.senders[neighbour], self._links.stats.links[neighbour].address
+        is_new = self._measured.get(neighbour) != address or not sender.responsive
+        if is_new and neighbour in self._links.plan.downstreams:
+            self._measured[neighbour] = address
+            sender.measure(now)
 
     def _call(self, now: float) -> None:
         """Tell the sinks below that the source waits for them to dial its side."""
@@ -116,13 +124,14 @@ class SecureNode:
         receiver: Receiver,
     ) -> Guard:
         links, network = self._links, self._links.network
+        assert links.identity is not None
 
         def load(name: str) -> int:
             return len(network.neighbours(name)) + len(network.side_peers(name))
 
         neighbours = {
             name: (
-                Terms(name, statics(self._identity, network.nodes[name]), prologue, links.entropy),
+                Terms(name, statics(links.identity, network.nodes[name]), prologue, links.entropy),
                 Contact(partial(locate, name), keeps, load(links.name), load(name), counts[name]),
             )
             for name, keeps in keeps_alive.items()

@@ -15,7 +15,6 @@ from cryptography.exceptions import InvalidTag
 from rrnc_net import limits
 from rrnc_net.protocol import diagnosis
 from rrnc_net.protocol.crypto.agreement import agreement
-from rrnc_net.protocol.crypto.identity import Identity
 from rrnc_net.protocol.crypto.keys import KEY_BYTES, End
 from rrnc_net.protocol.crypto.sealing import Envelope, Handshake, Session
 from rrnc_net.protocol.crypto.transfer import TransferKeys
@@ -78,9 +77,8 @@ class Sink(Endpoint):
         key: bytes,
         timeout: float,
         compare_plain: bool = False,
-        identity: Identity | None = None,
     ) -> None:
-        self._agreement = agreement(links.network, identity, links.network.source, key)
+        self._agreement = agreement(links.network, links.identity, links.network.source, key)
         super().__init__(links, {links.name: self._agreement.key}, End.SINK)
         self._name, self._timeout, self._compare_plain = links.name, timeout, compare_plain
         self._handshake = Handshake(self._agreement.key, links.name, End.SINK, links.entropy)
@@ -128,7 +126,12 @@ class Sink(Endpoint):
         transfer = self._transfer
         if not (transfer and transfer.window and transfer.phase in _TAKING_PACKETS):
             raise PeerError("unknown-transfer")
-        transfer.window.handle_packets(now, neighbour, packets)
+        try:
+            transfer.window.handle_packets(now, neighbour, packets)
+        except PeerError as error:
+            if self.agent and error.args[0] in ("unknown-transfer", "invented-stage"):
+                self.agent.witness.refused[neighbour] = now, packets.group
+            raise
 
     def _handle_envelope(self, now: float, envelope: Envelope, origin: Hashable) -> None:
         transfer, token = self._transfer, envelope.token
@@ -179,6 +182,8 @@ class Sink(Endpoint):
         keys = TransferKeys(self._network, offer.transfer_key)
         route = self._network.sinks.index(self._name)
         window = ReceiveWindow(self.links, keys, route, self._compare_plain)
+        if self.agent:
+            self.agent.witness.admission, self.agent.witness.awake_since = window.admission, now
         self._transfers += 1
         self._seed = blake3(self._seed).digest()  # one way, so no later state opens this session
         self._channel.begin_session(self._name, session.secret)
@@ -279,6 +284,8 @@ class Sink(Endpoint):
         self, transfer: _Transfer, failure: str | None, resumable: bool = False, heard: bool = False
     ) -> None:
         transfer.window = None
+        if self.agent:
+            self.agent.witness.admission = None
         self.stats.delivered_transfers += failure is None
         self.stats.failed_transfers += failure is not None
         self._events.append(Ending(transfer.number, failure, resumable, heard))

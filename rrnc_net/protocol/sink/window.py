@@ -50,9 +50,10 @@ class ReceiveWindow:
     def __init__(self, links: Links, keys: TransferKeys, route: int, compare_plain: bool) -> None:
         network = self._network = links.network
         self._stats, self._keys, self._route = links.stats, keys, route
-        self._compare_plain = compare_plain
-        self._admission = Admission(links, links.plan, Kind.LONG)
-        self._timer = HoldTimer(AT_A_SINK, self._admission)
+        self._compare_plain, self._plans = compare_plain, links.plans
+        self._witnesses = network.version > 1
+        self.admission = Admission(links, Kind.LONG)
+        self._timer = HoldTimer(AT_A_SINK, self.admission)
         self._size = window_generations(network)
         self._open: defaultdict[int, _Generation] = defaultdict(_Generation)
         self._to_try: set[int] = set()
@@ -67,7 +68,7 @@ class ReceiveWindow:
 
     @property
     def deadline(self) -> float:
-        return min(self._admission.deadline, self._timer.deadline)
+        return min(self.admission.deadline, self._timer.deadline)
 
     @property
     def nearly_full(self) -> bool:
@@ -75,18 +76,21 @@ class ReceiveWindow:
         return 2 * (self.base - self.consumed) >= self._size
 
     def handle_packets(self, now: float, neighbour: str, packets: Packets) -> None:
+        if packets.group.plan and self._plans[packets.group.plan].trial:
+            self.admission.admit(now, neighbour, packets).fresh.clear()  # only to be witnessed
+            return
         number, stage = self._keys.read_stage(packets.group)
         if packets.group.route not in (self._route, wire.ALL_SINKS):
             raise PeerError("over-quota")
         if not stage:
             self.feedback.late(number)
-        if self._is_decoded(number) and packets.group in self._admission:
-            # The hold timer must learn how late this upstream is.
-            arrivals = self._admission.admit(now, neighbour, packets)
+        if self._is_decoded(number) and (self._witnesses or packets.group in self.admission):
+            # The hold timer must learn how late this upstream is, and a witness what it sent.
+            arrivals = self.admission.admit(now, neighbour, packets)
             arrivals.finished = True
             self._timer.arrived(now, neighbour, arrivals, arrivals.take_fresh()[-1][1].size)
         self._check_wanted(number)
-        arrivals = self._admission.admit(now, neighbour, packets)
+        arrivals = self.admission.admit(now, neighbour, packets)
         self.packets_at = now
         if self._bwlimit:
             self._bwlimit.on_received(now, len(arrivals.fresh[-1][1]) * arrivals.source.frame)
@@ -134,7 +138,7 @@ class ReceiveWindow:
         for arrivals, awaited in self._timer.expired(now):
             if not awaited:
                 self._take_stage(now, arrivals)
-        self._admission.sweep(now)
+        self.admission.sweep(now)
         if not self._to_try:
             return []
         for number in sorted(self._to_try):
@@ -183,7 +187,7 @@ class ReceiveWindow:
             generation.stages.clear()
             generation.stage, generation.need = -1, None
             generation.sent = generation.stage_count = 0
-            for arrivals in self._admission:
+            for arrivals in self.admission:
                 waiting = arrivals.fresh and not self._timer.awaited(now, arrivals)
                 if waiting and self._keys.read_stage(arrivals.source.group)[0] == number:
                     self._take_stage(now, arrivals)

@@ -5,6 +5,7 @@ the sink's answer tells what is missing (cf. RFC 9002, section 6.2).
 """
 
 from dataclasses import dataclass, field
+from math import inf
 
 from rrnc_net import limits
 from rrnc_net.protocol.congestion.rtt import RttEstimator
@@ -37,6 +38,13 @@ class Unacked:
     hashed_at: float = -NEVER
     rehashes: int = 0  # how often points have followed a Need
     wanted: int = 0  # packets asked for, and not yet sent
+    unasked: int = 0  # packets of the latest stages, which another sink had asked for
+    turned_after: int = 0  # so many stages, the plan changed for the better
+
+    @property
+    def overdue(self) -> bool:
+        """Its latest stage has timed out."""
+        return bool(self.timeouts and self.wanted)
 
 
 class AckTracker:
@@ -48,6 +56,8 @@ class AckTracker:
         self.unacked: dict[int, Unacked] = {}  # in the order of their last stages
         self.status = Status(0, 0, b"", 1 << 32, generation_size, 1, False, [])  # the newest
         self.acked = 0  # generations
+        self.further = 0.0  # generations' worth of packets, in stages after the first
+        self.heard_of = 0  # the sink has answered a stage of the generation before this
         self.served_at = -NEVER  # with a further stage
         self.least_stretch = 0.0  # of any generation so far: what dead and malicious relays cost
         self.rtt = RttEstimator(_INITIAL_RTT_SECONDS)
@@ -61,6 +71,15 @@ class AckTracker:
     def stretch(self) -> float:
         """How many packets of a stage it has lately taken to bring the sink one."""
         return max(1.0, self.status.stage_size / self._generation_size)
+
+    def replan(self, rate: float, afresh: bool) -> None:
+        self.planned_rate = rate
+        for unacked in self.unacked.values() if afresh else ():
+            unacked.turned_after = unacked.stages
+            if unacked.timeouts:  # its probe went the same way
+                unacked.wanted = self._generation_size
+        if afresh and rate < inf:
+            self.goodput = GoodputEstimator(rate)
 
     def tell(self, now: float, batch: list[Message], spread: Spread) -> None:
         self.session.send_all(now, batch, spread, self.stretch)
@@ -76,6 +95,11 @@ class AckTracker:
         bits, base = int.from_bytes(status.decoded), status.base
         acknowledged = [g for g in self.unacked if g < base or bits >> g - base & 1]
         self.acked += len(acknowledged)
+        answered = (
+            *acknowledged,
+            *(n.generation for n in status.needs if n.generation in self.unacked),
+        )
+        self.heard_of = max([self.heard_of, *(number + 1 for number in answered)])
         for unacked in map(self.unacked.pop, acknowledged):
             stretch = unacked.packets / self._generation_size
             self.least_stretch = min(self.least_stretch or stretch, stretch)
@@ -90,12 +114,17 @@ class AckTracker:
     def take_need(self, now: float, need: Need, unacked: Unacked) -> None:
         if unacked.wanted and not unacked.unanswered:  # late packets may have come since
             unacked.wanted = min(unacked.wanted, need.packets or unacked.wanted)
+        elif not need.packets and unacked.turned_after == unacked.stages:
+            unacked.wanted = self._generation_size  # or the sink would wait for a liar's promise
         elif need.packets and need.stage in unacked.unanswered:
             # Until the sink has the points to measure its junk, it takes that for progress.
             measured = need.points <= max(1, need.points_held.bit_count())
             progress = measured * unacked.packets / (unacked.packets + need.packets)
+            *_, latest = unacked.unanswered.items()
+            lacking = need.packets - (unacked.unasked if latest[0] != need.stage else 0)
             self._answer(now, unacked, unacked.unanswered[need.stage], progress)
-            unacked.wanted, unacked.needed = need.packets, True
+            unacked.wanted, unacked.needed = max(0, lacking), True
+            unacked.unanswered.update([] if unacked.wanted else [latest])
 
     def begin(self, now: float, generation: int, length: int) -> None:
         self.unacked[generation] = Unacked(now, self.acked, length)
@@ -103,6 +132,7 @@ class AckTracker:
     def sent(self, now: float, generation: int, stage: int, size: int) -> None:
         unacked = self.unacked.pop(generation)
         unacked.packets += size
+        self.further += size / self._generation_size if unacked.stages else 0
         unacked.sent_at = unacked.unanswered[stage] = now
         if len(unacked.unanswered) > limits.REMEMBERED_STAGES:
             del unacked.unanswered[next(iter(unacked.unanswered))]

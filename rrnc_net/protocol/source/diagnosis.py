@@ -1,6 +1,8 @@
 """Why a sink made no progress, as well as the source can tell."""
 
 from rrnc_net.network.model import Model
+from rrnc_net.network.solvers import Edge
+from rrnc_net.network.wording import listed
 from rrnc_net.protocol.diagnosis import (
     explain,
     is_open,
@@ -17,7 +19,9 @@ from rrnc_net.protocol.source.session import SinkSession
 _RECENT_SECONDS = 2.0  # two keepalives
 
 
-def at_source(now: float, links: Links, session: SinkSession, timeout: float) -> str:
+def at_source(
+    now: float, links: Links, session: SinkSession, timeout: float, cut: list[Edge]
+) -> str:
     sink = links.network.nodes[session.name]
     has_side = links.network.model is Model.SECRET_CHANNEL
     door = (sink.side or links.network.nodes[links.name].side) if has_side else sink.address
@@ -38,8 +42,8 @@ def at_source(now: float, links: Links, session: SinkSession, timeout: float) ->
         )
         clues = []
     elif unanswered:
-        key = "key" if links.network.version == 1 else "key, if any,"
-        cause = f"no answer {route}; is it running, with the same {key} and network file?"
+        if_any = "" if links.network.version == 1 else ", if any,"
+        cause = f"no answer {route}; is it running, with the same key{if_any} and network file?"
         cause += f" Is {port(door)} open?" if door else ""
         if relayed:
             cause += " If so, too many relays are down or malicious"
@@ -49,4 +53,9 @@ def at_source(now: float, links: Links, session: SinkSession, timeout: float) ->
         # Without a side socket, the answers prove that the sink's port is open.
         question = f". {is_open(sink.address)}" if has_side else "; "
         cause = f"it answers, but too few clean packets reach it{question}{on_the_way(links)}"
+    if cut and links.stats.disputes.keys() & cut:
+        named = [f"{a} -> {b} ({links.stats.disputes.get((a, b), 'down')})" for a, b in cut]
+        cause = f"no honest path is left; every way to it crosses {listed(named)}"
+    elif cut and cut[0][0] != links.name:
+        clues.append(f"down: {listed([' -> '.join(edge) for edge in cut])}")
     return explain(timeout, links, cause, clues)

@@ -9,8 +9,8 @@
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 
+from rrnc_net.network.solvers import Edge
 from rrnc_net.protocol.crypto.agreement import agreement
-from rrnc_net.protocol.crypto.identity import Identity
 from rrnc_net.protocol.crypto.keys import KEY_BYTES, End
 from rrnc_net.protocol.crypto.sealing import TOKEN_BYTES, Envelope
 from rrnc_net.protocol.crypto.transfer import TransferKeys
@@ -23,6 +23,7 @@ from rrnc_net.protocol.source.laggards import Laggards
 from rrnc_net.protocol.source.phases import Phase
 from rrnc_net.protocol.source.session import SinkSession
 from rrnc_net.protocol.source.window import SendWindow
+from rrnc_net.protocol.steering.steerer import Steerer
 from rrnc_net.protocol.wire import PeerError
 from rrnc_net.protocol.wire.messages import Offer
 
@@ -40,21 +41,25 @@ class Content:
 
 
 class Source(Endpoint):
-    """`keys` has an entry for each sink. With an identity, they may be empty."""
+    """`keys` has an entry for each sink. With an identity, they may be empty.
+
+    Unless it may `steer`, it keeps the network file's plan, as in version 1.
+    """
 
     def __init__(
         self,
         links: Links,
         keys: Mapping[str, bytes],
         timeout: float,
-        identity: Identity | None = None,
+        steer: bool = True,
     ) -> None:
         self._agreements = {
-            sink: agreement(links.network, identity, sink, key) for sink, key in keys.items()
+            sink: agreement(links.network, links.identity, sink, key) for sink, key in keys.items()
         }
         lasting = {sink: one.key for sink, one in self._agreements.items()}
         super().__init__(links, lasting, End.SOURCE)
         self._entropy, self._timeout = links.entropy, timeout
+        self.steerer = Steerer(links, self.agent) if self.agent and steer else None
         self._content = Content(b"", None, False)
         self._sessions: list[SinkSession] = []  # those without a Verdict
         self._by_token: dict[bytes, SinkSession] = {}
@@ -85,6 +90,8 @@ class Source(Endpoint):
             if sink not in skip
         ]
         self._offer = None
+        if self.steerer:
+            self.steerer.forget_audit()
         self._between_transfers(now)
 
     def feed(self, now: float, data: bytes | memoryview) -> None:
@@ -120,6 +127,9 @@ class Source(Endpoint):
             deadline = min(self._start_by, *(min(p.asks_at, p.gives_up_at) for p in self._sessions))
         if self._window:
             deadline = min(deadline, self._send_stages(now, self._window, batches))
+        if self.steerer and self._sessions:
+            deadline = min(deadline, self.steerer.poll(now, self._routes()))
+            self._channel.plan = self.steerer.plan
         if self._finish_by != NEVER:
             self.links.transmit(now, batches)
             senders = self.links.senders.values()
@@ -137,7 +147,9 @@ class Source(Endpoint):
 
     def _watch(self, now: float, session: SinkSession) -> None:
         if now >= session.gives_up_at:
-            session.fail(now, at_source(now, self.links, session, self._timeout))
+            session.fail(
+                now, at_source(now, self.links, session, self._timeout, self._cut(session))
+            )
         elif session.phase is Phase.PARKED and self._started and not self._content.seekable:
             session.fail(now, "it lost the transfer, and a stream cannot be sent again")
         if now >= session.asks_at:
@@ -156,6 +168,12 @@ class Source(Endpoint):
             self._events.append(Verdict(session.name, session.failure, session.heard_at == -NEVER))
             if not self._sessions:
                 self._start_by, self._finish_by = NEVER, now + _CLOSING_SECONDS
+
+    def _routes(self) -> list[int]:
+        return [one.route for one in self._window.trackers.values()] if self._window else []
+
+    def _cut(self, session: SinkSession) -> list[Edge]:
+        return self.steerer.cuts[self._network.sinks.index(session.name)] if self.steerer else []
 
     def _between_transfers(self, now: float) -> None:
         """Begin the next transfer, and start it once the sinks are ready."""
@@ -186,9 +204,14 @@ class Source(Endpoint):
             session.start()
         for session in self._sessions:
             session.sits_out = False
-        keys = TransferKeys(self._network, offer.transfer_key)
-        self._window = SendWindow(self.links, keys, sessions, offset, self._channel.message_bytes)
+        own_key = self._entropy(KEY_BYTES) if self.agent else b""
+        keys = TransferKeys(self._network, offer.transfer_key, own_key)
+        if self.steerer:
+            self.steerer.begin_transfer(keys)
+        size = self._channel.message_bytes
+        self._window = SendWindow(self.links, keys, sessions, offset, size, self.steerer)
         rivals = self._content.seekable and len(self._sessions) > 1
-        self._laggards = Laggards(now, self._window, self._timeout) if rivals else None
+        laggards = Laggards(now, self._window, self._timeout, self.steerer)
+        self._laggards = laggards if rivals else None
         self._offer, self._started, self._start_by = None, True, NEVER  # a key serves one transfer
         self._events.append(Start(offset))

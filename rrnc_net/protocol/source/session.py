@@ -202,7 +202,9 @@ class SinkSession:
     def _spread(self, now: float) -> Spread:
         """Many copies get past junk. But they would clog a slow path, where answers only queue."""
         tries = self._unanswered
-        if self._took_widest:
+        if self._channel.plan.number and tries and now > self.heard_at + self._rtt.smoothed:
+            widest = True  # which is then a flood, with a budget of its own
+        elif self._took_widest:
             widest = tries % 3 != 2 and (tries > 0 or self.phase is Phase.OFFERING)
         else:
             queueing = min(_QUEUEING_RTTS * self._rtt.min_rtt, self._timeout / 10)

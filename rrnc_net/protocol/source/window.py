@@ -26,9 +26,16 @@ from rrnc_net.protocol.source.acks import AckTracker, Unacked
 from rrnc_net.protocol.source.input import InputBuffer
 from rrnc_net.protocol.source.pace import REFILL_SECONDS, Pace
 from rrnc_net.protocol.source.session import SinkSession
+from rrnc_net.protocol.steering.judge import Stage
+from rrnc_net.protocol.steering.steerer import Steerer
 from rrnc_net.protocol.wire import Group, Kind, stage_limit
 from rrnc_net.protocol.wire.messages import HASH_OVERHEAD_BYTES, Hash, Message, Need, Status
 
+_OVERSIZE_GAIN = 1.15  # of a generation; full links and their trimming explain a stage up to this
+_FEEDBACK_GENERATIONS = 3  # move the sink's median of five
+_LACKING_SLACK_SHARE = 0.125  # of a generation; the weight of earlier ones in a sink's Need
+_MISLED_STAGES = 2  # after a new plan, Needs assume the old one's yield; if longer, it is no better
+_SEARCHING_GAIN = 1.25  # of a generation; a larger stage would hold up those of a better plan
 _STAGES_AT_ONCE = 12  # a megabyte; then the daemon reads its sockets again
 
 
@@ -38,6 +45,7 @@ class _Generation:
     encoder: Encoder
     sources: list[PacketSource] = field(default_factory=list)
     stages: int = 0
+    unaudited: dict[int, Stage] = field(default_factory=dict)  # the latest two, by number
 
 
 class SendWindow:
@@ -48,10 +56,13 @@ class SendWindow:
         sessions: list[SinkSession],
         offset: int,
         message_bytes: int,
+        steerer: Steerer | None,
     ) -> None:
         network = self._network = links.network
         self._links, self._keys, self._entropy = links, keys, links.entropy
+        self._steerer, self._turns = steerer, 0
         self._fanout = Fanout(links, links.plan)
+        self._feedback_from = 0  # before this many are acknowledged, it is about an earlier plan
         self.input = InputBuffer(offset, generation_bytes(network))
         self._pace = Pace(network)
         self.trackers: dict[str, AckTracker] = {}
@@ -75,7 +86,16 @@ class SendWindow:
         tracker = self.trackers[sink]
         if status.serial <= tracker.status.serial:
             return
+        alarm = tracker.status.healthy and not status.healthy
         acknowledged = tracker.take_status(now, status)
+        needy = [need.generation for need in status.needs if need.generation in tracker.unacked]
+        oversized = status.stage_size > _OVERSIZE_GAIN * self._network.generation_size
+        for need in status.needs:
+            if unacked := tracker.unacked.get(need.generation):
+                self._handle_need(now, tracker, need, unacked)
+        for number in *reversed(needy), *reversed(acknowledged):
+            trouble = number in needy or oversized or not status.healthy
+            self._offer_for_audit(now, number, trouble, alarm)
         for number in acknowledged:
             self._end_if_acknowledged(now, number)
         # If this sink lacks nothing, the source may be waiting for its input or another sink.
@@ -83,9 +103,6 @@ class SendWindow:
         if acknowledged or not (tracker.unacked or stalled):
             tracker.session.progress_at = now
         tracker.session.awaited = self.waits_for(tracker) or self.input.exhausted
-        for need in status.needs:
-            if unacked := tracker.unacked.get(need.generation):
-                self._handle_need(now, tracker, need, unacked)
         tracker.flush(now, Spread.EVERY_LINK)
         self._pace.update(self.trackers.values())
 
@@ -109,6 +126,7 @@ class SendWindow:
         for tracker in self.trackers.values():
             while (overdue := tracker.next_timeout())[0] <= now:
                 tracker.time_out(now, tracker.unacked[overdue[1]])
+                self._offer_for_audit(now, overdue[1], True, False)
 
     def deadline(self, now: float) -> float:
         times = self.input.ready_at, self._pace.next_stage_at
@@ -117,6 +135,8 @@ class SendWindow:
 
     def send_stages(self, now: float) -> bool:
         """Queue the stages that are called for and that a link is ready for; False if none."""
+        if self._steerer:
+            self._follow(self._steerer)
         count = 0
         routes = [tracker.route for tracker in self.trackers.values()]
         while count < _STAGES_AT_ONCE:
@@ -132,17 +152,57 @@ class SendWindow:
             tracker.flush(now, Spread.ONE_PATH if tracker.status.healthy else Spread.EVERY_LINK)
         return count > 0
 
+    def _follow(self, steerer: Steerer) -> None:
+        if steerer.plan is not self._fanout.plan:
+            self._fanout.follow(steerer.plan)
+        turned, self._turns = steerer.turns != self._turns, steerer.turns
+        if turned:
+            self._feedback_from = self._next + _FEEDBACK_GENERATIONS
+        for tracker in self.trackers.values():
+            rate = steerer.rates[tracker.route] * self._pace.payload_share
+            if turned or rate != tracker.planned_rate:
+                tracker.replan(rate, turned)
+                self._pace.update(self.trackers.values())
+
+    def _offer_for_audit(self, now: float, number: int, trouble: bool, alarm: bool) -> None:
+        """An audit closes its stage at every node, so no sink may still be waiting for that."""
+        if self._steerer is None:
+            return
+        stages = self._generations[number].unaudited
+        states = [one.unacked[number] for one in self.trackers.values() if number in one.unacked]
+        rtt = max(one.rtt.smoothed for one in self.trackers.values())
+        for index in reversed(stages):
+            awaited = any(index in one.unanswered and not one.overdue for one in states)
+            if not awaited and (states or not index):  # an ACK cuts a further stage short
+                if self._steerer.on_outcome(now, stages[index], rtt, trouble, alarm):
+                    del stages[index]
+                return
+
+    def _first_size(self) -> int:
+        heard = [one for one in self.trackers.values() if one.heard_of >= self._feedback_from]
+        return max([self._network.generation_size, *(one.status.stage_size for one in heard)])
+
     def _send_stage(self, now: float) -> bool:
         for tracker in sorted(self.trackers.values(), key=attrgetter("served_at")):  # in turn
             for number, unacked in tracker.unacked.items():
                 if unacked.wanted:
                     tracker.served_at = now
-                    self._send(now, number, [tracker], self._further_size(tracker, unacked))
+                    self._send_further(now, number, tracker)
                     return True
         if not self._may_begin(now):
             return False
         self._send_new_generation(now)
         return True
+
+    def _send_further(self, now: float, number: int, tracker: AckTracker) -> None:
+        """Under steering, sinks fall short where they share a link, so one stage serves all."""
+        others = self.trackers.values() if self._steerer else [tracker]
+        needy = [one for one in others if number in one.unacked]
+        states = [(one, one.unacked[number]) for one in needy]
+        size = max(self._further_size(one, unacked) for one, unacked in states if unacked.wanted)
+        for _, unacked in states:
+            unacked.unasked = 0 if unacked.wanted else unacked.unasked + size
+        self._send(now, number, needy, size)
 
     def _may_begin(self, now: float) -> bool:
         """Whether there is a new generation to send, and the windows allow it."""
@@ -160,7 +220,7 @@ class SendWindow:
         encoder = Encoder(self._keys.encrypt(number, place, data), self._entropy)
         self._generations[number] = _Generation(place, encoder)
         trackers = list(self.trackers.values())
-        size = max(self._network.generation_size, *(one.status.stage_size for one in trackers))
+        size = self._first_size()
         for tracker in trackers:
             tracker.begin(now, number, place.length if place.length == most else 0)
         self._send(now, number, trackers, size)
@@ -171,32 +231,48 @@ class SendWindow:
 
     def _further_size(self, tracker: AckTracker, unacked: Unacked) -> int:
         # Only a large stage is sure to reach every link, and so the only honest path.
-        doubling = 1 << min(unacked.stages, 16)
+        doubling, size = 1 << min(unacked.stages, 16), self._network.generation_size
+        if unacked.stages == unacked.turned_after and unacked.progress < 0.5:
+            return size + 1  # little of it has come, and the plan has changed, so it begins anew
         if unacked.timeouts:
             return doubling
+        if unacked.stages < unacked.turned_after + _MISLED_STAGES and unacked.turned_after:
+            lacking = ceil((1 + _LACKING_SLACK_SHARE - unacked.progress) * size)
+            return min(unacked.wanted, lacking) + 1
         # Trimming makes a stage's yield vary, and a shortfall costs a round trip.
         margin = tracker.stretch + sqrt(unacked.wanted * (tracker.stretch - 1) / 2)
-        cover = self._links.plan.quotas.cover(tracker.route)
+        cover = self._fanout.plan.quotas.cover(tracker.route)
         return max(unacked.wanted + ceil(margin), min(doubling, cover))
 
     def _send(self, now: float, number: int, trackers: list[AckTracker], size: int) -> None:
-        links, generation = self._links, self._generations[number]
+        links, generation, plan = self._links, self._generations[number], self._fanout.plan
         size = min(size, stage_limit(self._network.generation_size))
+        if self._steerer and self._steerer.searching:
+            size = min(size, ceil(_SEARCHING_GAIN * self._network.generation_size))
         route = trackers[0].route if len(trackers) == 1 else wire.ALL_SINKS
         stage = generation.stages % (limits.STAGES + 1)
         width = sum(generation.encoder.W.shape)
-        unnamed = Group(Kind.LONG, route, size, self._phase, b"", width, self._network.version)
+        unnamed = Group(
+            Kind.LONG, route, size, self._phase, b"", width, self._network.version, plan.number
+        )
         group = self._keys.name_stage(number, stage, unnamed)
         self._phase = (self._phase + size) % limits.QUOTA_SLOTS
         source = PacketSource(group, generation.encoder, now + limits.GROUP_SECONDS)
         generation.sources = [*(old for old in generation.sources if old.alive(now)), source]
         generation.stages += 1
         links.stats.stages += 1
-        quotas = links.plan.quotas_of(group, links.plan.downstreams)
+        quotas = plan.quotas_of(group, plan.downstreams)
         self._pace.on_stage(now, size * source.frame)
-        for neighbour, count in self._fanout.share(now, group, quotas, {}, OWN_PARTS).items():
-            if count:
-                links.senders[neighbour].send(source, count)
+        shares = self._fanout.share(now, group, quotas, {}, OWN_PARTS)
+        jobs = {to: links.senders[to].send(source, count) for to, count in shares.items() if count}
+        if self._steerer:
+            volume = self._steerer.on_stage(now, group)
+            stages = generation.unaudited
+            same_plan = any(known.plan is plan for known in stages.values())
+            if not same_plan or 2 * size >= self._network.generation_size:  # large enough to tell
+                if len(stages) > 1:
+                    del stages[next(iter(stages))]
+                stages[stage] = Stage(group, plan, generation.encoder.W, now, volume, jobs)
         for tracker in trackers:
             tracker.sent(now, number, stage, size)
 

@@ -44,6 +44,8 @@ class Kind(IntEnum):
     NARROW_PATH = 14
     SIDE = 15
     CALL = 16
+    FRAGMENT = 17
+    RECEIPT = 18
 
 
 class PeerError(Exception):
@@ -60,6 +62,7 @@ class Group(NamedTuple):
     name: bytes  # opaque to relays
     width: int  # of a row, in bytes
     version: int = 1  # of the wire
+    plan: int = 0  # whose quotas hold
 
     @property
     def sink(self) -> int | None:
@@ -90,6 +93,19 @@ class Probe(NamedTuple):
     sequence: int
 
 
+class Fragment(NamedTuple):
+    """A piece of a steering message, which crosses one link reliably."""
+
+    message: int
+    position: int
+    pieces: int
+    data: bytes
+
+
+class Receipt(NamedTuple):
+    fragments: bytes  # message(4) and position(2) of each
+
+
 _BLANKS: dict[int, list[Any]] = {
     version: [part for marker in layout.markers for part in (marker, 0)]
     for version, layout in HEADERS.items()
@@ -103,9 +119,9 @@ def stage_limit(generation_size: int) -> int:
 
 def blank_packets(group: Group, total: int, first_sequence: int, count: int) -> Matrix:
     """Datagrams with their headers written, and their rows (the last columns) left to fill."""
-    kind, route, size, phase, name, width, version = group
+    kind, route, size, phase, name, width, version, plan = group
     layout, parts = HEADERS[version], _BLANKS[version].copy()
-    own = (BLANK_SEAL, 0, 0) if version > 1 else ()
+    own = (BLANK_SEAL, 0, plan) if version > 1 else ()
     sequence = first_sequence % SEQUENCE_SPACE
     parts[1::2] = version, kind, *own, sequence, total, route, size, phase, name, width
     batch = np.empty((count, layout.size + width), np.uint8)
@@ -199,7 +215,7 @@ def split(batch: Matrix, version: int = 1) -> Iterator[Matrix]:
         start = end
 
 
-def parse(run: Matrix, version: int = 1) -> Packets | Report | Probe:
+def parse(run: Matrix, version: int = 1) -> Packets | Report | Probe | Fragment | Receipt:
     """Read one run from `split`. The rows of the result are a view of it."""
     layout = HEADERS[version]
     head = run[0, : layout.size].tobytes()
@@ -208,6 +224,10 @@ def parse(run: Matrix, version: int = 1) -> Packets | Report | Probe:
     kind, fields = unpack_datagram(run[0].tobytes(), version)
     if kind == Kind.PROBE:
         return Probe(expect(fields, int)[0] % SEQUENCE_SPACE)
+    if kind == Kind.FRAGMENT and version > 1:
+        return Fragment(*expect(fields, int, int, int, bytes))
+    if kind == Kind.RECEIPT and version > 1:
+        return Receipt(*expect(fields, bytes))
     if kind != Kind.REPORT:
         raise PeerError("malformed")
     fingerprint, highest, span, missing, delay, window = expect(
@@ -230,10 +250,11 @@ def _parse_packets(head: bytes, run: Matrix, version: int) -> Packets:
         or not 0 < width == run.shape[1] - layout.size
     ):
         raise PeerError("malformed")
-    if any(own[1:]):  # there is one origin, and one plan
+    _, origin, plan = own or (None, 0, 0)
+    if origin:  # there is one source
         raise PeerError("out-of-range")
     sequences = [sequence]
     if len(run) > 1:
         sequences = run[:, layout.columns["sequence"]].view(_NUMBER)[:, 0].tolist()
-    group = Group(kind, route, size, phase, name, width, version)
+    group = Group(kind, route, size, phase, name, width, version, plan)
     return Packets(group, total, sequences, run[:, layout.size :])

@@ -35,7 +35,7 @@ def three_transfers():
     """Two in one run, since a sink restarts, and one more from the same process."""
     simulation = Simulation(small([1]))
     simulation.at(0.1, partial(simulation.start, "sink"))
-    source = simulation.send(DATA)._source
+    source = simulation.send(DATA).source
     simulation.advance(30, until=lambda: len(simulation.run.starts) == 2)
     source.send(simulation.now, source._content)
     simulation.advance(30, until=lambda: len(simulation.run.starts) == 3)

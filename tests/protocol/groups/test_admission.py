@@ -22,7 +22,7 @@ def links():
 @pytest.fixture
 def admission(links, monkeypatch):
     monkeypatch.setattr(limits, "UPSTREAM_BYTES", 100_000)
-    return Admission(links, links.plan, Kind.LONG)
+    return Admission(links, Kind.LONG)
 
 
 def packets(count, group=GROUP, total=0):

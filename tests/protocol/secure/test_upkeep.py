@@ -97,7 +97,7 @@ def test_a_restart_with_a_clock_that_has_stepped_back():
 @pytest.mark.parametrize(("limit", "value"), [("RENEW_SECONDS", 0.5), ("RENEW_DATAGRAMS", 100)])
 def test_keys_are_renewed_under_load_and_nothing_is_lost(limit, value, monkeypatch):
     def run():
-        simulation = Simulation(small([1], SHARED, 2, ENDS), Conditions(delay=0.02))
+        simulation = Simulation(small([1], SHARED, 2, ENDS), Conditions(delay=0.02), steer=False)
         recording = record(simulation)
         simulation.stream()
         simulation.advance(4)
@@ -228,5 +228,5 @@ def test_upkeep_takes_little_of_a_link(rate):
     simulation.advance(1e6 * 4 / rate)
     sizes = Counter()
     for _, sender, _, batch, _ in recording:
-        sizes[batch[0, 2] >= Kind.KNOCK] += (batch.size + 42) * (sender == "source")
+        sizes[Kind.KNOCK <= batch[0, 2] < Kind.FRAGMENT] += (batch.size + 42) * (sender == "source")
     assert sizes[True] < 0.02 * sizes[False]

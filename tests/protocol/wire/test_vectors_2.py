@@ -30,8 +30,8 @@ def produced():
     network = NETWORK.with_public_keys({n: public_bytes(i) for n, i in identities.items()})
     nodes = {}
     for name, identity in identities.items():
-        links = Links(network, name, entropy(name))
-        nodes[name] = SecureNode(0, None, links, identity, lambda _: [PATH], lambda _: [])
+        links = Links(network, name, entropy(name), identity=identity)
+        nodes[name] = SecureNode(0, None, links, lambda _: [PATH], lambda _: [])
     source, sink = (nodes[name].links for name in SEEDS)
     sink.peers["source"]._dialler.end()
     vectors = {"public": public_bytes(identities["source"]), "fingerprint": network.fingerprint}

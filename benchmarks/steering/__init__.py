@@ -1,0 +1,1 @@
+"""Steering on generated networks, in the simulator."""

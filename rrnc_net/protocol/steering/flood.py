@@ -1,0 +1,142 @@
+"""Passes signed messages on: the source's down every link, and the others' up.
+
+So they arrive whenever an honest path exists. A report first tries one way up, which costs far
+less; the source asks again for those that do not come, and then they take every way.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from hashlib import blake2s
+
+from rrnc_net import limits
+from rrnc_net.network.model import Role
+from rrnc_net.protocol import wire
+from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.machine import NEVER, Batches
+from rrnc_net.protocol.steering.courier import Courier
+from rrnc_net.protocol.steering.messages import Codec, Envelope, Message, Report, Want
+from rrnc_net.protocol.wire import PeerError
+
+Handler = Callable[[float, str, Message, bytes], None]  # the origin, the message and its bytes
+
+_BURST_SECONDS = 2.0
+_SHUN_SECONDS = 1.0  # after a bad message or signature, which no honest node passes on
+
+
+class Flood:
+    """`is_news` tells the source's messages that cannot be replays, and so need no budget."""
+
+    def __init__(self, links: Links, handler: Handler, is_news: Callable[[Message], bool]) -> None:
+        self._links, self._handler, self._is_news = links, handler, is_news
+        self.codec = Codec.of(links.network)
+        self.couriers = {
+            name: Courier(int.from_bytes(links.entropy(4)), stats)
+            for name, stats in links.stats.links.items()
+        }
+        self._seen: dict[bytes, None] = {}
+        self._paid_until: dict[tuple[str, str], float] = {}
+        self._shunned_until = dict.fromkeys(self.couriers, -NEVER)
+        self._parent: str | None = None  # the upstream that brought the source's last word first
+        self.deadline = NEVER
+        links.on_control = self._receive
+
+    def send(self, message: Message, to: str | None = None) -> bytes:
+        links = self._links
+        assert links.identity is not None
+        data = self.codec.encode(links.identity, links.name, message)
+        if len(data) <= limits.STEERING_MESSAGE_BYTES:
+            self._pass_on(links.name, message, data, to)
+        return data
+
+    def _pass_on(self, origin: str, message: Message, data: bytes, to: str | None = None) -> None:
+        self.carry(_lane(origin, message), data, (to,) if to else self._next_hops(origin, message))
+
+    def carry(self, origin: str, data: bytes, neighbours: tuple[str, ...]) -> None:
+        for name in neighbours:
+            self.couriers[name].send(origin, data)
+        self.deadline = 0.0
+
+    def _next_hops(self, origin: str, message: Message) -> tuple[str, ...]:
+        plan = self._links.plan
+        if origin == self._links.network.source:
+            return plan.downstreams
+        narrow = isinstance(message, Report) and not message.wide
+        return (self._parent,) if narrow and self._parent else plan.upstreams
+
+    def poll(self, now: float, batches: Batches) -> float:
+        if now >= self.deadline:
+            links = self._links
+            for name, courier in self.couriers.items():
+                if now >= courier.deadline:
+                    for datagram in courier.poll(now, links.senders[name].controller.rate):
+                        links.stats.links[name].steering_bytes += len(datagram)
+                        links.emit(name, wire.as_batch(datagram), batches)
+            self.deadline = min(courier.deadline for courier in self.couriers.values())
+        return self.deadline
+
+    def _receive(self, now: float, neighbour: str, control: wire.Fragment | wire.Receipt) -> None:
+        self.deadline = 0.0
+        if (data := self.couriers[neighbour].receive(control)) is None:
+            return
+        digest = blake2s(data, digest_size=16).digest()
+        if digest in self._seen:
+            return
+        if now < self._shunned_until[neighbour]:
+            raise PeerError("bad-signature")
+        with self._shunning(now, neighbour):
+            origin, message = self.codec.decode(data)
+        if isinstance(message, Want):
+            self._charge(now, neighbour, "")
+            self._handler(now, neighbour, message, data)
+            return
+        self._check_direction(neighbour, origin, message)
+        if not self._is_news(message):
+            self._charge(now, neighbour, _lane(origin, message))
+        with self._shunning(now, neighbour):
+            self.codec.verify(origin, data)
+        self._seen[digest] = None
+        if len(self._seen) > limits.SEEN_MESSAGES:
+            del self._seen[next(iter(self._seen))]
+        links = self._links
+        if origin == links.network.source and not links.plans.is_cut(now, neighbour):
+            self._parent = neighbour if neighbour in links.plan.upstreams else self._parent
+        self._pass_on(origin, message, data)
+        self._handler(now, origin, message, data)
+
+    def forget(self, data: bytes) -> None:
+        """Let this message in again."""
+        self._seen.pop(blake2s(data, digest_size=16).digest(), None)
+
+    @contextmanager
+    def _shunning(self, now: float, neighbour: str) -> Iterator[None]:
+        try:
+            yield
+        except PeerError:
+            self._shunned_until[neighbour] = now + _SHUN_SECONDS
+            raise
+
+    def _check_direction(self, neighbour: str, origin: str, message: Message) -> None:
+        role, from_below = self._links.network.nodes[origin].role, self._links.plan.downstreams
+        if role is Role.SOURCE:
+            allowed = not isinstance(message, Report)
+        else:
+            may_say = Report | Envelope if role is Role.SINK else Report
+            allowed = neighbour in from_below and isinstance(message, may_say)
+        if isinstance(message, Envelope):
+            sink = self._links.network.sinks[message.sink : message.sink + 1]
+            allowed = allowed and bool(sink) and (role is Role.SOURCE or origin in sink)
+        if not allowed or origin == self._links.name:
+            raise PeerError("wrong-direction")
+
+    def _charge(self, now: float, neighbour: str, origin: str) -> None:
+        paid_until = max(self._paid_until.get((neighbour, origin), -NEVER), now - _BURST_SECONDS)
+        if paid_until > now:
+            raise PeerError("over-rate")
+        self._paid_until[neighbour, origin] = paid_until + 1 / limits.MESSAGES_PER_SECOND
+
+
+def _lane(origin: str, message: Message) -> str:
+    """Each has a queue and a budget of its own, so that none can be used to crowd out another."""
+    if isinstance(message, Envelope):
+        return f"{origin} {message.sink}"
+    return f"{origin} ?" if isinstance(message, Report) and message.nonce else origin

@@ -1,0 +1,134 @@
+"""Which plans a node follows, through restarts and replays, and what it keeps of them."""
+
+from collections import Counter
+from random import Random
+
+from rrnc_net import limits
+from rrnc_net.network.planner import balanced_flow
+from rrnc_net.network.solvers import max_flow_value
+from rrnc_net.protocol import wire
+from rrnc_net.protocol.stats import LinkStats
+from rrnc_net.protocol.steering.courier import Courier
+from rrnc_net.protocol.steering.messages import Request, SignedPlan
+from tests.protocol.steering.rig import Steered, mesh
+
+
+def plans(net, name):
+    return net.simulation.machines[name].links.plans
+
+
+def test_a_restarted_relay_asks_for_the_plan_and_follows_the_next():
+    net = Steered(mesh([1, 1])).stream(2)
+    net.simulation.start("r2")
+    net.simulation.advance(7)
+    assert net.simulation.machines["r2"].stats.links["r1"].drops["unknown-plan"]
+    assert plans(net, "r2").newest.number == net.source.steerer.plan.number
+    assert net.share(3) > 0.7
+
+
+def test_a_replayed_plan_of_an_earlier_source_cuts_no_link():
+    net = Steered(mesh([2, 1]), {"r2": "pollute"}).stream(4)
+    simulation, number = net.simulation, net.source.steerer.plan.number
+    recorded = net.agent("r1")._signed[number]
+    assert plans(net, "r3").is_cut(simulation.now, "r2")
+
+    simulation.attacks.clear()
+    net.bad.clear()
+    for name in "r2", "r3":
+        simulation.start(name)
+    net.stream(6)
+    net.agent("r1").flood.carry("source", recorded, ("r3",))
+    simulation.advance(1)
+    assert number in plans(net, "r3") and not plans(net, "r3").is_cut(simulation.now, "r2")
+    assert plans(net, "r3").newest.number == net.source.steerer.plan.number
+    assert net.share(3) > 0.7
+
+
+def test_a_liar_cannot_keep_an_epoch_alive_against_a_fixed_plan():
+    net = Steered(mesh([2])).stream(2)
+    simulation, old = net.simulation, net.source.steerer.plan.number
+    simulation.steer = False
+    net.stream(0)
+    liar, sink = (simulation.machines[name] for name in ("r1", "sink"))
+    group = wire.Group(wire.Kind.LONG, 0, 1, 0, bytes(wire.NAME_BYTES), 100, 2, old)
+    for _ in range(70):
+        sink.handle_batch(simulation.now, "r1", liar.links.senders["sink"].stamp(group, 1, 1))
+        simulation.advance(0.2)
+    assert sink.stats.links["r2"].drops["unknown-plan"]
+    assert sink.stats.generations > 1
+
+
+def test_stages_are_still_known_after_many_transfers():
+    net = Steered(mesh([1])).stream(2)
+    steerer = net.source.steerer
+    keys, number = steerer._judge.transfers[0], steerer.plan.number
+    for _ in range(limits.AUDITED_TRANSFERS):
+        steerer.begin_transfer(keys)
+    net.simulation.advance(2)
+    assert list(steerer._judge.issued_at) == [steerer.plan.number] != [number]
+
+
+def test_a_relay_cannot_sign_a_plan():
+    net = Steered(mesh([1, 1])).stream(2)
+    flood, before = net.agent("r1").flood, plans(net, "r2").newest
+    plan = SignedPlan(net.source.steerer._epoch, 1000, False, [b""], [0], b"")
+    for origin in "source", "r1":
+        data = flood.codec.encode(net.simulation.hosts.identities["r1"], origin, plan)
+        flood.carry(origin, data, ("r2",))
+        net.simulation.advance(1.5)
+    drops = net.simulation.machines["r2"].stats.links["r1"].drops
+    assert drops["bad-signature"] and drops["wrong-direction"]
+    assert plans(net, "r2").newest.flows == before.flows
+
+
+def test_plans_and_closed_groups_are_capped():
+    net = Steered(mesh([1])).stream(1)
+    steerer, flood = net.source.steerer, net.agent("source").flood
+    flow, relay = flood.codec.pack_flow(steerer.plan.flows[0]), net.agent("r1")
+    taken = net.simulation.machines["r1"].stats.plans
+    for index in range(limits.CLOSED_GROUPS + 10):
+        if index < 3 * limits.PLANS:
+            flood.send(SignedPlan(*steerer._order(), False, [flow], [], b""))
+        flood.send(Request(*steerer._order(), [], index.to_bytes(25), b""))
+        net.simulation.poll("source")
+        net.simulation.advance(0.03)
+    assert net.simulation.machines["r1"].stats.plans - taken > 2 * limits.PLANS
+    assert len(relay._signed) <= 2 * limits.PLANS
+    assert len(relay.witness.admission._closed) == limits.CLOSED_GROUPS
+
+
+def test_a_long_message_crosses_a_lossy_link():
+    random, message, now, arrived = Random(1), Random(2).randbytes(9000), 0.0, set()
+    ends = [Courier(first, LinkStats()) for first in (2**32 - 1, 7)]
+    ends[0].send("source", message)
+    while min(end.deadline for end in ends) < 60:
+        for one, other in ends, ends[::-1]:
+            for datagram in one.poll(now, 100_000):
+                if random.random() > 0.2:
+                    arrived.add(other.receive(wire.parse(wire.as_batch(datagram), 2)))
+        now += 0.01
+    assert arrived == {None, message}
+
+
+def test_a_planned_flow_is_a_max_flow_that_avoids_suspects():
+    random = Random(3)
+    for _ in range(20):
+        pairs = [(a, b) for a in range(8) for b in range(a + 1, 8) if random.random() < 0.6]
+        rates = {(str(a), str(b)): random.randrange(100, 2000) for a, b in [*pairs, (0, 7)]}
+        most = max_flow_value(rates, "0", "7")
+        flow = finish(balanced_flow(rates, "0", "7", most, ()))
+        balance = Counter()
+        for (sender, receiver), slots in flow.items():
+            assert (slots - 1) * most < rates[sender, receiver] * limits.QUOTA_SLOTS
+            balance.update({sender: -slots, receiver: slots})
+        assert {n: x for n, x in balance.items() if x} == {"0": -720, "7": 720}
+    spare = dict.fromkeys([("s", "a"), ("a", "b"), ("a", "c"), ("b", "t"), ("c", "t")], 10)
+    assert ("a", "b") not in finish(balanced_flow(spare, "s", "t", 10, {"b"}))
+
+
+def finish(steps):
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        return end.value
