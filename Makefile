@@ -25,7 +25,7 @@ unexport PYTHONDONTWRITEBYTECODE
 help:
 	@echo "make demo       send a file through a network with a malicious relay"
 	@echo "make test       run all but the slow tests, on all cores"
-	@echo "make test-slow  test installs, containers, namespaces, other CPUs and the last release"
+	@echo "make test-slow  test installs, containers, namespaces, liars, other CPUs and the last release"
 	@echo "make lint       check style, types and the layers' imports"
 	@echo "make format     fix the style"
 	@echo "make clean      remove .venv and all that was built"

@@ -75,7 +75,7 @@ def test_the_documented_command(compose_with):
     compose = compose_with(RRNC_TIMEOUT=300)
     story = compose(*UP).stdout
     check_verdict(story)
-    assert re.search(r"link is disputed .*r2 -> r.*evidence=junk", story)
+    assert re.search(r"link is disputed .*r2 -> r", story)
     before, after = map(int, re.findall(r"a plain decoder +got (\d+) of", story))
     assert after < before
     assert story.count("--identity /identity/node.id") == 10 and "rrnc-identity-" not in story

@@ -103,6 +103,7 @@ def test_a_link_in_the_output_folder_leads_nowhere(deploy):
     assert os.listdir(outside) == []
 
 
+@pytest.mark.slow
 def test_a_watched_folder_waits_for_the_sink_and_loses_nothing_across_restarts(deploy):
     cluster = deploy([], SIDE, rate=SLOW)
     outbox = cluster.folder / "outbox"

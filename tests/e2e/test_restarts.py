@@ -126,6 +126,7 @@ def test_a_stopped_sink_fails_only_with_once_and_the_source_waits_for_the_next(d
     assert sink.summary["resumed_at"] >= written
 
 
+@pytest.mark.slow
 def test_a_dead_sink_fails_alone(deploy, model):
     cluster = deploy([1], model, rate=SLOW, sinks=3)
     path, own_key = random_file(cluster, LONG), cluster.new_key()

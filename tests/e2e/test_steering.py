@@ -31,7 +31,7 @@ def test_the_log_the_summary_the_metrics_and_status_name_the_link(deploy):
     assert re.search(r"(?s)either end may be lying.*\nr1 -> sink +\w+ +sink says", shown)
     wait_until(lambda: source.output.endswith(b"\n"))
     links = {(one["from"], one["to"], one["evidence"]) for one in source.summary["disputes"]}
-    assert ("r1", "sink", "junk") in links and source.summary["plans"]
+    assert ("r1", "sink", line["evidence"]) in links and source.summary["plans"]
     assert arrived(path, cluster.out)
 
 

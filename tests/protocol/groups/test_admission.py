@@ -48,8 +48,8 @@ def test_a_promise_counts_only_up_to_the_quota(admission):
     assert admission.admit(0, "r1", packets(1, total=60_000)).promised == {"r1": 4}
 
 
-def test_a_group_in_which_the_sender_has_no_quota_leaves_no_state(admission):
-    (name,) = {"r1", "r2"} - set(admission._plan.quotas_of(GROUP._replace(size=1), ("r1", "r2")))
+def test_a_group_in_which_the_sender_has_no_quota_leaves_no_state(links, admission):
+    (name,) = {"r1", "r2"} - set(links.plan.quotas_of(GROUP._replace(size=1), ("r1", "r2")))
     with pytest.raises(PeerError, match="over-quota"):
         admission.admit(0, name, packets(1, GROUP._replace(size=1)))
     assert not len(admission)

@@ -8,7 +8,6 @@ from rrnc_net import attacks, limits
 from rrnc_net.attacks.perjury import CorruptAgent, Perjury
 from rrnc_net.attacks.rogue import Rogue, junk
 from rrnc_net.attacks.tampering import Drop, Pollute
-from rrnc_net.network.model import Model
 from rrnc_net.network.shapes import from_links
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.transfer import TransferKeys
@@ -17,15 +16,17 @@ from rrnc_net.protocol.steering.disputes import Evidence
 from tests.attacks.rig import DATA, assert_delivers, attacked, both_models, small
 from tests.protocol.steering.rig import RATE, SHAPE, Steered, mesh
 
-# The relay in the middle of 1 x 2 x 2, and the verdict that shows that its lie was heard.
+pytestmark = pytest.mark.slow
+
+# For r2 of 1 x 2 x 2: the sender and the evidence of the verdict that shows that it was heard.
 FOUND = {
-    "false-witness": ("r1", "r2", "junk"),
-    "silent-witness": ("r2", "r4", "silent"),
-    "one-link": ("r2", "r4", "junk"),
-    "two-faced": ("r2", "r5", "junk"),
-    "rare": ("r2", "r4", "junk"),
-    "invent": ("r2", "r4", "invented"),
-    "drop": ("r2", "r4", "missing"),
+    "false-witness": ("r1", "junk"),
+    "silent-witness": ("r2", "silent"),
+    "one-link": ("r2", "junk"),
+    "two-faced": ("r2", "junk"),
+    "rare": ("r2", "junk"),
+    "invent": ("r2", "invented"),
+    "drop": ("r2", "missing"),
 }
 
 
@@ -33,15 +34,12 @@ def drops(net, name, neighbour):
     return net.simulation.machines[name].stats.links[neighbour].drops
 
 
-@pytest.mark.parametrize(
-    "model", [Model.SECRET_CHANNEL, pytest.param(Model.SHARED_SECRET, marks=pytest.mark.slow)]
-)
+@both_models
 @pytest.mark.parametrize("kind", FOUND)
 def test_it_is_found_and_avoided(kind, model):
     net = Steered(mesh([1, 2, 2], model), {"r2": kind}).stream(25 if kind == "rare" else 6)
     assert net.share(4) > 0.7
-    sender, _, evidence = FOUND[kind]
-    assert (sender, evidence) in {(one[0], one[2]) for one in net.verdicts}
+    assert FOUND[kind] in {(one[0], one[2]) for one in net.verdicts}
     assert all("r2" in one for one in net.verdicts)
 
 
