@@ -13,9 +13,10 @@ import pytest
 
 from tests.deploy import containers
 from tests.deploy.containers import Compose, execute, logs
-from tests.deploy.tools import ROOT, one_worker, run, wait_for
+from tests.deploy.tools import ROOT, run, wait_for
 
-pytestmark = [pytest.mark.slow, one_worker]
+# One worker builds the image, while another installs packages.
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("compose")]
 
 UP = ["up", "--build", "--exit-code-from", "sink"]
 FIRST_LAYER, LAST_LAYER = ["r1", "r2", "r3"], ["r4", "r5", "r6"]

@@ -5,6 +5,7 @@ import os
 import stat
 from signal import SIGKILL, SIGTERM
 
+import pytest
 from blake3 import blake3
 
 from tests.e2e.helpers import LONG, SHARED, SIDE, SLOW, arrived, names_in, random_file, under_way
