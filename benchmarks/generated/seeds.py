@@ -34,7 +34,7 @@ seeds_option = click.option(
     "--seeds",
     default="0-19",
     callback=_seeds,
-    help=f"Such as 3,7,10-19. Tune below 2000; the published figures are for {REPORTED_SEEDS}.",
+    help=f"Such as 3,7,10-19. Tune below 2000; published figures use {REPORTED_SEEDS}.",
 )
 
 
