@@ -1,5 +1,7 @@
 """Every cap on a table, queue or input. docs/limits.md lists them, and a test keeps it true."""
 
+from typing import Any
+
 KIB = 1024
 MIB = 1024 * KIB
 
@@ -104,3 +106,9 @@ REHEARSAL_SECONDS = 3600
 # Malicious relays
 ATTACK_BYTES = 16 * MIB  # of packets held back, or recorded for replay
 ATTACK_GROUPS = 1024  # that a flooder remembers
+
+
+def evict_oldest(table: dict[Any, Any], limit: int) -> None:
+    """Drop the first entry of a table that is over its limit."""
+    if len(table) > limit:
+        del table[next(iter(table))]

@@ -1,6 +1,5 @@
 """The kinds that spoil packets in ways that are meant to escape steering's audits."""
 
-from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -51,7 +50,7 @@ class RarePolluter(Rogue):
         if group.kind == Kind.LONG:
             if group not in self._numbers:
                 self._numbers[group], self._stages = self._stages, self._stages + 1
-                _forget_oldest(self._numbers)
+                limits.evict_oldest(self._numbers, _REMEMBERED_STAGES)
             if self._numbers[group] % _RARE_STAGES == 0:
                 honest.rows[:] = junk(self._random, *honest.rows.shape)
                 self.attack.counts["altered"] += len(run)
@@ -85,13 +84,8 @@ class Duplicator(Rogue):
             sent[link] = sent.get(link, 0) + len(run)
             if rows.size < limits.ATTACK_BYTES // _REMEMBERED_STAGES:
                 stages[honest.group] = np.concatenate([rows, honest.rows[len(same) :]]), sent
-            _forget_oldest(stages)
+            limits.evict_oldest(stages, _REMEMBERED_STAGES)
         return [run]
-
-
-def _forget_oldest(stages: dict[Group, Any]) -> None:
-    if len(stages) > _REMEMBERED_STAGES:
-        del stages[next(iter(stages))]
 
 
 class Rare(Takeover):

@@ -41,8 +41,7 @@ class Flooder(Rogue):
         if group in self._seen:
             return
         self._seen[group] = None
-        if len(self._seen) > limits.ATTACK_GROUPS:
-            del self._seen[next(iter(self._seen))]
+        limits.evict_oldest(self._seen, limits.ATTACK_GROUPS)
         receivers = self.links.plan.next_hops(group.kind)
         for name, quota in self.links.plans[group.plan].quotas_of(group, receivers).items():
             self._pending[name].append((group, quota))

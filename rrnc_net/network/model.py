@@ -170,11 +170,11 @@ class Network:
 
     def above(self, name: str) -> set[str]:
         """The node and every node with a path to it."""
-        return _reach(name, self._upstreams)
+        return reach(name, self._upstreams)
 
     def below(self, name: str) -> set[str]:
         """The node and every node that it has a path to."""
-        return _reach(name, self._downstreams)
+        return reach(name, self._downstreams)
 
     def node(self, name: str, role: Role) -> Node:
         """The node that a user named for this role."""
@@ -228,7 +228,7 @@ def _grouped(names: Iterable[str], pairs: Iterable[tuple[str, str]]) -> dict[str
     return groups
 
 
-def _reach(start: str, neighbours: Mapping[str, tuple[str, ...]]) -> set[str]:
+def reach(start: str, neighbours: Mapping[str, Iterable[str]]) -> set[str]:
     seen, pending = {start}, [start]
     while pending:
         fresh = set(neighbours[pending.pop()]) - seen

@@ -1,9 +1,12 @@
 """Flows for a plan, from the links' measured rates. Only the source of version 2 runs this."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Generator, Iterable, Mapping, Sequence
+from math import ceil
 from random import Random
 
 from rrnc_net.limits import QUOTA_SLOTS
+from rrnc_net.network.model import reach
 from rrnc_net.network.solvers import Edge, cheapest_flow_in_steps
 
 # A slot costs 1 on an empty link, and this much more on a full one. So flows take few hops, and
@@ -29,14 +32,10 @@ def balanced_flow(
 
 
 def reachable(edges: Iterable[Edge], start: str) -> set[str]:
-    onward: dict[str, list[str]] = {}
+    onward: defaultdict[str, list[str]] = defaultdict(list)
     for sender, receiver in edges:
-        onward.setdefault(sender, []).append(receiver)
-    found, pending = {start}, [start]
-    while pending:
-        pending += (fresh := set(onward.get(pending.pop(), ())) - found)
-        found |= fresh
-    return found
+        onward[sender].append(receiver)
+    return reach(start, onward)
 
 
 def trial_flow(
@@ -59,7 +58,7 @@ def trial_flow(
 
 
 def _cost(room: float, suspect: bool) -> Callable[[int], int]:
-    ceiling, each = -int(-room // 1), _COST_SCALE * (_SUSPECT_COST if suspect else 1)
+    ceiling, each = ceil(room), _COST_SCALE * (_SUSPECT_COST if suspect else 1)
     square = round(_COST_SCALE * _FULL_COST / 2 / max(room, 0.1))
 
     def cost(slots: int) -> int:

@@ -85,8 +85,7 @@ class Admission:
     def close(self, group: Group) -> Arrivals | None:
         """Admit no more of the group, so that what a witness says of it stays true."""
         self._closed[group] = None
-        if len(self._closed) > limits.CLOSED_GROUPS:
-            del self._closed[next(iter(self._closed))]
+        limits.evict_oldest(self._closed, limits.CLOSED_GROUPS)
         return self._groups.get(group)
 
     def latest(self, sender: str, count: int) -> list[Arrivals]:

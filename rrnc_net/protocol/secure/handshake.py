@@ -75,8 +75,7 @@ class Responder:
             raise PeerError("malformed")
         boot, serial = stamp[:_BOOT_BYTES], int.from_bytes(stamp[_BOOT_BYTES:])
         knocks = self._starts.setdefault(boot, _Knocks())
-        if len(self._starts) > limits.REMEMBERED_STARTS:
-            del self._starts[next(iter(self._starts))]
+        limits.evict_oldest(self._starts, limits.REMEMBERED_STARTS)
         if now > knocks.closes_at:
             knocks.closed = knocks.highest
         if serial <= knocks.closed:

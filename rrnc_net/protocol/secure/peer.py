@@ -120,8 +120,7 @@ class Peer:
         stamp = (self._pings_sent % (1 << 32)).to_bytes(4) + size.to_bytes(2)
         if not size:
             self._pings[stamp] = now
-            if len(self._pings) > limits.REMEMBERED_PINGS:
-                del self._pings[next(iter(self._pings))]
+            limits.evict_oldest(self._pings, limits.REMEMBERED_PINGS)
         self.tell(now, Kind.PING, stamp, bytes(max(0, size - _PING_BYTES)))
 
     def note_use(self, now: float) -> None:

@@ -10,6 +10,7 @@ Only more points can show that, so now and then the feedback asks for them.
 from collections import deque
 from statistics import median_high
 
+from rrnc_net import limits
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.wire import stage_limit
 
@@ -64,8 +65,7 @@ class Feedback:
     def _sample(self, generation: int, sent: int, rank: float) -> None:
         size, samples = self._generation_size, self._stage_sizes
         samples[generation] = min(sent * size / max(rank, size / 8), stage_limit(size))
-        if len(samples) > _SAMPLE_GENERATIONS:
-            del samples[next(iter(samples))]
+        limits.evict_oldest(samples, _SAMPLE_GENERATIONS)
         self._choose_size()
 
     def _choose_size(self) -> None:

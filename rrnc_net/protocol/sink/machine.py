@@ -163,8 +163,7 @@ class Sink(Endpoint):
         if not isinstance(hello, Hello) or hello.serial <= self._hellos.get(envelope.token, 0):
             raise PeerError("replayed")
         self._hellos[envelope.token] = hello.serial
-        if len(self._hellos) > limits.REMEMBERED_HELLOS:
-            del self._hellos[next(iter(self._hellos))]
+        limits.evict_oldest(self._hellos, limits.REMEMBERED_HELLOS)
         if hello.fingerprint == self._network.fingerprint:
             self.links.differing.discard(self._network.source)
         else:

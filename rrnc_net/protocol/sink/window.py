@@ -216,8 +216,7 @@ class ReceiveWindow:
             # If no upstream kept its promise, the stage has stalled, and its yield says nothing.
             generation.sent += group.size * (arrivals.led_at < NEVER)
             generation.stage_count += 1
-        if len(generation.stages) > limits.REMEMBERED_STAGES:
-            del generation.stages[next(iter(generation.stages))]
+        limits.evict_oldest(generation.stages, limits.REMEMBERED_STAGES)
         self._to_try.add(number)
 
     def _try(self, now: float, number: int, generation: _Generation) -> None:

@@ -134,8 +134,7 @@ class AckTracker:
         unacked.packets += size
         self.further += size / self._generation_size if unacked.stages else 0
         unacked.sent_at = unacked.unanswered[stage] = now
-        if len(unacked.unanswered) > limits.REMEMBERED_STAGES:
-            del unacked.unanswered[next(iter(unacked.unanswered))]
+        limits.evict_oldest(unacked.unanswered, limits.REMEMBERED_STAGES)
         unacked.stages, unacked.wanted = unacked.stages + 1, 0
         self.unacked[generation] = unacked
 

@@ -270,8 +270,7 @@ class SendWindow:
             stages = generation.unaudited
             same_plan = any(known.plan is plan for known in stages.values())
             if not same_plan or 2 * size >= self._network.generation_size:  # large enough to tell
-                if len(stages) > 1:
-                    del stages[next(iter(stages))]
+                limits.evict_oldest(stages, 1)
                 stages[stage] = Stage(group, plan, generation.encoder.W, now, volume, jobs)
         for tracker in trackers:
             tracker.sent(now, number, stage, size)

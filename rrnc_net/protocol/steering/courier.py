@@ -61,8 +61,7 @@ class Courier:
         if len(parts) >= pieces:
             return b"".join(parts[place] for place in sorted(parts))
         self._partial[number] = parts
-        if len(self._partial) > limits.PARTIAL_MESSAGES:
-            del self._partial[next(iter(self._partial))]
+        limits.evict_oldest(self._partial, limits.PARTIAL_MESSAGES)
         return None
 
     def poll(self, now: float, link_rate: float) -> list[bytes]:

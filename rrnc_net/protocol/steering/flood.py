@@ -95,8 +95,7 @@ class Flood:
         with self._shunning(now, neighbour):
             self.codec.verify(origin, data)
         self._seen[digest] = None
-        if len(self._seen) > limits.SEEN_MESSAGES:
-            del self._seen[next(iter(self._seen))]
+        limits.evict_oldest(self._seen, limits.SEEN_MESSAGES)
         links = self._links
         if origin == links.network.source and not links.plans.is_cut(now, neighbour):
             self._parent = neighbour if neighbour in links.plan.upstreams else self._parent

@@ -137,17 +137,18 @@ class Judge:
         self.audit, self.absent = None, self.absent | silent
         if self._plan.trial:
             return self._end_trial(now, findings)
-        if not audit.request.check:  # a relay may have forgotten what a known liar sent it
-            victims = {receiver for _, receiver in self._disputes.open}
-            findings = [
-                one
-                for one in findings
-                if one.evidence is not Evidence.SILENT or one.edge[0] not in victims
-            ]
-        news = self._rule(now, findings) or (bool(audit.request.check) and self._weigh(now, audit))
-        if audit.request.check:  # or a liar could keep all audits on its inventions
-            self._follow_up(now)
-        return news
+        if audit.request.check:
+            news = self._rule(now, findings) or self._weigh(now, audit)
+            self._follow_up(now)  # only here, or a liar could keep all audits on its inventions
+            return news
+        # A relay may have forgotten what a known liar sent it.
+        victims = {receiver for _, receiver in self._disputes.open}
+        findings = [
+            one
+            for one in findings
+            if one.evidence is not Evidence.SILENT or one.edge[0] not in victims
+        ]
+        return self._rule(now, findings)
 
     def _open(
         self,

@@ -38,6 +38,7 @@ _ROUTINE_AUDIT_SECONDS = 4.0
 _MIN_PAUSE_SECONDS, _MAX_PAUSE_SECONDS = 0.25, 2.0
 _MAX_RIPENING_SECONDS = 1.0  # of a stage after its answer; a sink can inflate the round trip
 _SURVEY_SECONDS = 1.0  # between requests, while there is no stage to audit
+_STARTING_SERIALS = 4  # until then, nodes that have not reported are asked by name
 _TRIAL_PACKETS, _TRIAL_PAYLOAD_BYTES, _TRIAL_LINKS = 64, 32, 16
 
 
@@ -165,12 +166,13 @@ class Steerer:
 
     def _survey(self, now: float) -> float:
         """Ask for the rates alone, at the start and while nothing gives cause for an audit."""
-        missing = self._links.network.nodes.keys() - self._orders.keys() - {self._links.name}
-        pause = _SURVEY_SECONDS if missing and self._serial < 4 else 2 * _ROUTINE_AUDIT_SECONDS
+        missing: set[str] = set()
+        if self._serial < _STARTING_SERIALS:
+            missing = self._links.network.nodes.keys() - self._orders.keys() - {self._links.name}
+        pause = _SURVEY_SECONDS if missing else 2 * _ROUTINE_AUDIT_SECONDS
         if now >= self._asked_at + pause and not self._judge.audit:
             numbers = self._agent.flood.codec.node_numbers
-            again = sorted(numbers[name] for name in missing) if pause == _SURVEY_SECONDS else []
-            nodes = again if self._serial else []
+            nodes = sorted(numbers[name] for name in missing) if self._serial else []
             self._agent.flood.send(Request(*self._order(), nodes, b"", b""))
             self._agent.wake_links(now)
             self._asked_at = now
