@@ -15,12 +15,15 @@ class Plan:
     upstreams: Mapping[str, tuple[str, ...]]  # of each node, sorted
     downstreams: Mapping[str, tuple[str, ...]]
     flows: tuple[Mapping[Edge, int], ...]  # for each sink, the quota slots on each link
-    rates: tuple[int, ...] | None  # of each flow, in bit/s, if every link declares its own
+    rates: tuple[int, ...] | None  # of each flow, in bit/s, if they are known
     number: int = 0  # that a packet's header names it by; 0 is the network file's
     trial: bool = False  # its flow ends in links on probation, and carries no data
 
-    def followed_by(self, number: int, flows: Sequence[Mapping[Edge, int]], trial: bool) -> "Plan":
-        return replace(self, flows=tuple(flows), rates=None, number=number, trial=trial)
+    def followed_by(
+        self, number: int, flows: Sequence[Mapping[Edge, int]], trial: bool, rate: int = 0
+    ) -> "Plan":
+        rates = (rate,) * len(flows) if rate else None
+        return replace(self, flows=tuple(flows), rates=rates, number=number, trial=trial)
 
     @staticmethod
     @lru_cache(maxsize=8)

@@ -1,6 +1,7 @@
 """A plan as one node sees it: its neighbours, their quotas and their rates."""
 
 from functools import cached_property, lru_cache
+from itertools import product
 from math import inf
 
 from rrnc_net import limits
@@ -67,11 +68,16 @@ class NodePlan:
         rates = self._plan.rates
         return rates[route] / 8 if rates else inf
 
-    def passing_bytes_per_second(self, upstream: str, downstream: str) -> float | None:
-        """The most that the plan takes from one of these links to the other, if it has rates.
+    @cached_property
+    def passing_rates(self) -> dict[tuple[str, str], float]:
+        """The most bytes a second that the plan takes from an upstream to a downstream.
 
-        None too if that upstream has no rivals: it is the source, or carries the whole flow.
+        It leaves out an upstream that has no rivals: the source, or one with the whole flow.
         """
+        pairs = product(self.upstreams, self.downstreams)
+        return {pair: rate for pair in pairs if (rate := self._passing_rate(*pair))}
+
+    def _passing_rate(self, upstream: str, downstream: str) -> float | None:
         if not self._plan.rates or upstream == self._plan.source:
             return None
         share, sinks = self.quotas.share, range(len(self._plan.flows))

@@ -30,7 +30,7 @@ class Relay:
         self._links, self._plan = links, links.plan
         plan = self._plan
         self._fanout = Fanout(links, plan)
-        self._allotment = Allotment(links, plan, self._fanout)
+        self._allotment = Allotment(links, self._fanout)
         kinds = [Kind.LONG]
         down, up = ([links.senders[n] for n in side] for side in (plan.downstreams, plan.upstreams))
         self._feeds = dict.fromkeys(plan.upstreams, down)

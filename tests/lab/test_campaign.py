@@ -8,6 +8,8 @@ from rrnc_net import attacks
 from rrnc_net.lab.campaign import BrokenPromiseError, Scenario, draw, play
 from rrnc_net.lab.campaign.__main__ import main
 from rrnc_net.protocol.crypto.transfer import TransferKeys
+from rrnc_net.protocol.steering.disputes import Disputes, Evidence
+from rrnc_net.protocol.steering.steerer import Steerer
 from tests.attacks.rig import small
 
 SEEDS, SEEDS_2 = 240, 140
@@ -29,6 +31,7 @@ def test_seeds(first, version):
             raise
     assert tally["attacked"] and tally["restarts"] and tally["delivered before healing"]
     assert bool(tally["moves"]) == bool(tally["disputed"]) == (version == 2)
+    assert bool(tally["stalls"]) == (version == 2)
 
 
 def test_the_seeds_cover_every_kind():
@@ -60,3 +63,17 @@ def test_the_command_runs_seeds_and_replays_one():
     assert result.exit_code == 0 and "3 of 3 passed" in result.stdout
     replays = [CliRunner().invoke(main, ["--replay", "2"]).stdout for _ in range(2)]
     assert replays[0] == replays[1] and "seed 2:" in replays[0] and "passed" in replays[0]
+
+
+def test_an_honest_link_that_stays_disputed_would_be_noticed(monkeypatch):
+    def accuse(self, *arguments):
+        begin(self, *arguments)
+        self._disputes.add(0.0, ("r1", "sink"), Evidence.SILENT)
+
+    begin = Steerer.__init__
+    monkeypatch.setattr(Steerer, "__init__", accuse)
+    scenario = plain(network=replace(small([2], rate=100_000), version=2), timeout=30.0)
+    assert play(scenario)["honest links set aside for a time"]
+    monkeypatch.setattr(Disputes, "lift", lambda *_: None)
+    with pytest.raises(BrokenPromiseError, match="r1 -> sink stays disputed"):
+        play(scenario)

@@ -35,6 +35,9 @@ class Scenario:
     heals_at: float | None  # None: only once the first run has ended by itself
     delays: dict[tuple[str, str], float] = field(default_factory=dict)  # of the slow links
     moves: dict[str, float] = field(default_factory=dict)  # when a NAT gives a node another port
+    stalls: dict[str, float] = field(
+        default_factory=dict
+    )  # how long a starved node waits each time
 
     def allowed_sinks(self) -> set[str]:
         """The sinks that must get the file while the attacks go on."""
@@ -59,14 +62,14 @@ class Scenario:
                 f"{'undeclared' if self.real_rates else 'declared'} Mbit/s: {' '.join(links)}",
                 f"{self.conditions}, but for the delays {self.delays}",
                 f"attacks: {self.attacks}, until {self.heals_at or 'the run ends'}",
-                f"restarts: {self.restarts}, moves: {self.moves}",
+                f"restarts: {self.restarts}, moves: {self.moves}, stalls: {self.stalls}",
                 f"behind NAT: {[name for name, at in network.nodes.items() if not at.address]}",
             ]
         )
 
 
 def draw(seed: int, version: int = 1) -> Scenario:
-    """In version 2, a seed has the same faults, attacks on steering, and nodes behind NAT."""
+    """In version 2, a seed has the same faults, and attacks on steering, NAT and starved nodes."""
     scenario = _draw_faults(seed)
     if version == 1:
         return scenario
@@ -86,7 +89,10 @@ def draw(seed: int, version: int = 1) -> Scenario:
         name: random.choice([kind, random.choice(list(AGAINST_STEERING))])
         for name, kind in scenario.attacks.items()
     }
+    starved = random.sample(list(network.nodes), random.choice([0, 0, 1, 2]))
+    stalls = {name: random.choice([0.05, 0.2, 0.7]) for name in starved}
     scenario = replace(scenario, network=network, attacks=attacks, moves=moves, timeout=timeout)
+    scenario = replace(scenario, stalls=stalls)
     return replace(scenario, timeout=30.0) if scenario.allowed_sinks() else scenario
 
 

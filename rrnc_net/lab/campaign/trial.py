@@ -3,7 +3,7 @@
 - No sink ever stores a wrong byte, and none is reported as delivered without the file.
 - A sink gets the file while the attacks go on, if an honest path leads to it. In version 1,
   `rrnc plan --bad` must also leave it a rate "with quotas".
-- No link between two honest nodes is disputed for junk.
+- No link between two honest nodes is disputed for junk, or stays disputed for anything else.
 - Every run ends. Once the network has healed, every sink gets the file.
 """
 
@@ -14,6 +14,7 @@ from random import Random
 from rrnc_net import attacks
 from rrnc_net.lab.campaign.scenario import Scenario, draw
 from rrnc_net.lab.simulator import Simulation
+from rrnc_net.network.solvers import Edge
 from rrnc_net.protocol.diagnosis import FAILED_DECRYPTION
 from rrnc_net.protocol.stats import Stats
 from rrnc_net.protocol.steering.disputes import PROOF_OF_MALICE
@@ -21,6 +22,8 @@ from rrnc_net.protocol.steering.disputes import PROOF_OF_MALICE
 VERSIONS = 1, 2
 
 _LONGEST_RUN = 300.0
+_STARVING_SECONDS, _RUNNING_SECONDS = 8.0, 0.1  # in all; and between two stalls
+_MENDING_SECONDS = 60.0
 
 
 class BrokenPromiseError(Exception):
@@ -67,8 +70,15 @@ class _Trial:
             simulation.at(restart.at + restart.downtime, partial(self._revive, restart.node))
         for name, time in scenario.moves.items():
             simulation.at(time, partial(self._move, name))
+        for name in scenario.stalls:
+            simulation.at(_RUNNING_SECONDS, partial(self._starve, name))
 
     def play(self) -> Counter[str]:
+        self._deliver()
+        self._await_honest_links()
+        return self._tally
+
+    def _deliver(self) -> None:
         scenario, simulation, sinks = self._scenario, self.simulation, set(self._network.sinks)
         allowed = scenario.allowed_sinks()
         self._send()
@@ -86,7 +96,7 @@ class _Trial:
 
         if self._finished() and not any(self._verdicts().values()):
             self._tally["delivered before healing"] += 1
-            return self._tally
+            return
         self._heal()
         # The sinks that were cut off may have used up their timeout while the others were served.
         if self._finished() or simulation.now > scenario.timeout / 2:
@@ -97,7 +107,31 @@ class _Trial:
             self._tally["delivered after healing"] += 1
         self._finish_run()
         self._demand(sinks, "after the network healed")
-        return self._tally
+
+    def _await_honest_links(self) -> None:
+        """The same source goes on sending, until it uses them all again."""
+        assert self.simulation.run is not None
+        source = self.simulation.run.source
+
+        def disputed() -> list[Edge]:
+            return [edge for edge in source.stats.disputes if self._attacks.keys().isdisjoint(edge)]
+
+        if disputed():
+            self._tally["honest links set aside for a time"] += 1
+            self._heal()
+            self.simulation.stream(source=source)
+            self.simulation.advance(_MENDING_SECONDS, until=lambda: not disputed())
+            if disputed():
+                raise BrokenPromiseError(
+                    f"the honest link {' -> '.join(disputed()[0])} stays disputed"
+                )
+
+    def _starve(self, node: str) -> None:
+        simulation, seconds = self.simulation, self._scenario.stalls[node]
+        if not self._healed and simulation.now < _STARVING_SECONDS:
+            self._tally["stalls"] += 1
+            simulation.stall(node, seconds)
+            simulation.at(simulation.now + seconds + _RUNNING_SECONDS, partial(self._starve, node))
 
     def _kill(self, node: str) -> None:
         if not self._healed:

@@ -76,6 +76,7 @@ class Simulation:
         self._order = count()
         self._deadlines: dict[str, float] = {}  # of each machine's last poll
         self._wakes: dict[str, float] = {}
+        self._stalled_until: dict[str, float] = {}
         self._wires: dict[tuple[str, str, bool], Wire] = {}
         self._readers = {
             name: Reader(
@@ -124,6 +125,10 @@ class Simulation:
         self.machines.pop(name, None)
         self.guarded.pop(name, None)
 
+    def stall(self, name: str, seconds: float) -> None:
+        """Take a node's CPU away. What arrives meanwhile waits for it."""
+        self._stalled_until[name] = self.now + seconds
+
     def stop(self, name: str) -> None:
         """Let a node exit in good order."""
         if node := self.guarded.get(name):
@@ -134,15 +139,17 @@ class Simulation:
         """Start the source afresh, with this to send."""
         return self._begin(data, seekable, endless=False)
 
-    def stream(self, *, seekable: bool = True) -> Run:
-        """Start the source afresh on a stream without end. The disks verify it, and keep none."""
-        return self._begin(self._random.randbytes(_PATTERN_BYTES), seekable, endless=True)
+    def stream(self, *, seekable: bool = True, source: Source | None = None) -> Run:
+        """Start a stream without end, on a new source or an earlier one. The disks keep none."""
+        return self._begin(self._random.randbytes(_PATTERN_BYTES), seekable, True, source)
 
-    def _begin(self, data: bytes, seekable: bool, endless: bool) -> Run:
+    def _begin(
+        self, data: bytes, seekable: bool, endless: bool, source: Source | None = None
+    ) -> Run:
         for disk in self.disks.values():
             disk.verifier = Verifier(data) if endless else None
-        links = self._links(self.network.source)
-        source = Source(links, dict(self.keys), self.timeout, self.steer)
+        links = source.links if source else self._links(self.network.source)
+        source = source or Source(links, dict(self.keys), self.timeout, self.steer)
         self._install(links, NodeMachine(links, source))
         self.run = Run(self.now, source, data, seekable, endless)
         self.poll(self.network.source)
@@ -239,14 +246,21 @@ class Simulation:
             self._wakes[name] = deadline
             self.at(deadline, partial(self._woken, name, deadline))
 
+    def _is_put_off(self, name: str, action: Callable[..., None], *arguments: object) -> bool:
+        if stalled := self.now < self._stalled_until.get(name, 0.0):
+            self.at(self._stalled_until[name], partial(action, *arguments))
+        return stalled
+
     def _woken(self, name: str, deadline: float) -> None:
-        if self._wakes.get(name) == deadline:
+        if self._wakes.get(name) == deadline and not self._is_put_off(
+            name, self._woken, name, deadline
+        ):
             del self._wakes[name]
             self.poll(name)
 
     def _read(self, name: str, due: float) -> None:
         reader = self._readers[name]
-        if reader.due != due:
+        if reader.due != due or self._is_put_off(name, self._read, name, due):
             return
         batches = reader.read(self.now)
         if reader.due != NEVER:
@@ -262,6 +276,8 @@ class Simulation:
                 self.poll(name)
 
     def _read_side(self, origin: PathId, receiver: str, batch: Matrix) -> None:
+        if self._is_put_off(receiver, self._read_side, origin, receiver, batch):
+            return
         machine = self.machines.get(receiver)
         if isinstance(machine, NodeMachine):
             if node := self.guarded.get(receiver):

@@ -13,14 +13,13 @@ from rrnc_net.protocol.groups.admission import Arrivals
 from rrnc_net.protocol.groups.fanout import Fanout
 from rrnc_net.protocol.groups.policer import Policer
 from rrnc_net.protocol.link.links import Links
-from rrnc_net.protocol.plan import NodePlan
 from rrnc_net.protocol.wire import Kind
 
 
 class Allotment:
-    def __init__(self, links: Links, plan: NodePlan, fanout: Fanout) -> None:
+    def __init__(self, links: Links, fanout: Fanout) -> None:
         self._links, self._fanout = links, fanout
-        self._policer = Policer(plan)
+        self._policer = Policer()
 
     def totals(
         self, now: float, arrivals: Arrivals, mixer: Recoder, parts: Mapping[str, int]
@@ -68,8 +67,7 @@ class Allotment:
                 continue
             shares[name] = given, count
             size = (count - before) * arrivals.source.frame
-            # Under the source's own plans, its audits find invented groups.
-            if group.plan or self._policer.allows(now, parts, name, size):
+            if self._policer.allows(now, arrivals.plan, parts, name, size):
                 more[name] = count - before
             else:
                 self._links.stats.links[name].drops["over-rate"] += count - before

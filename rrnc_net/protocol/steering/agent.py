@@ -30,6 +30,7 @@ DOWN, UNMEASURED = 0, 1  # in place of a link's rate
 LOCAL = 100_000_000  # within one host
 
 _CHECK_SECONDS = 0.1  # between looks at the rates, and between two wants of a plan
+_ALARM_SECONDS = 0.5  # after its last samples, a sink shows an invented group unasked
 _OVERTAKEN_SERIALS = limits.PLANS - 1  # a plan or request that is further behind is a replay
 _CHANGE_GAIN = 1.07  # of a rate, that is worth a report; above the estimate's noise
 
@@ -45,7 +46,7 @@ class Agent:
         self._nonce = links.entropy(NONCE_BYTES)
         self._serial = self._followed = self._heard = self._counter = 0
         self._reported: list[int] = []
-        self._heard_at, self._check_at = -NEVER, 0.0
+        self._heard_at, self._check_at, self._alarm_at = -NEVER, 0.0, 0.0
 
     def rates(self) -> list[int]:
         """To each downstream."""
@@ -72,7 +73,8 @@ class Agent:
                 neighbour, number = wanted.popitem()
                 if number not in self._links.plans:
                     self.flood.send(Want(number), neighbour)
-            if attentive and any(map(changed, self.rates(), self._reported)):
+            alarm = now >= self._alarm_at and self.witness.has_refused(now)
+            if attentive and (alarm or any(map(changed, self.rates(), self._reported))):
                 self._report(now, None)
         deadline = self.flood.poll(now, batches)
         return min(deadline, self._check_at) if attentive or wanted else deadline
@@ -141,7 +143,8 @@ class Agent:
         fresh = signed.epoch == self._epoch and not self._is_overtaken(signed)
         if any(link >= len(codec.links) for link in signed.cut):
             raise PeerError("out-of-range")
-        plan = NodePlan(codec.plan(number, signed.trial, tuple(signed.flows)), links.name)
+        whole = codec.plan(number, signed.trial, tuple(signed.flows), signed.ceiling)
+        plan = NodePlan(whole, links.name)
         links.plans.add(plan, fresh)
         self._signed[number] = data
         for old in [old for old in self._signed if old not in links.plans]:
@@ -160,7 +163,8 @@ class Agent:
         nonce = b"" if self._asker == self._epoch else self._nonce
         head = self._asker, self._heard, self._counter, bool(request and request.nodes), nonce
         testimony = self.testify(now, request).flatten() if request and request.group else []
-        samples = self.witness.samples(now) if testimony else []
+        samples = self.witness.samples(now) if testimony or self.witness.has_refused(now) else []
+        self._alarm_at = now + _ALARM_SECONDS if samples else self._alarm_at
         serial = request.serial if request else 0
         self.flood.send(Report(*head, self._reported, serial, testimony, samples))
 

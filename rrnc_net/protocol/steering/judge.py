@@ -1,11 +1,12 @@
 """The source's audits: when to hold one, how long to wait for it, and what to make of it."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from statistics import median_low
 from typing import NamedTuple
 
+from rrnc_net import limits
 from rrnc_net.coding.hashing import POINT_BYTES, hash_rows
 from rrnc_net.coding.mixing import random_matrix
 from rrnc_net.field import Matrix
@@ -20,6 +21,7 @@ from rrnc_net.protocol.steering import messages
 from rrnc_net.protocol.steering.agent import Agent
 from rrnc_net.protocol.steering.audit import Answer, Audit, Finding
 from rrnc_net.protocol.steering.disputes import Disputes, Evidence
+from rrnc_net.protocol.steering.leads import Lead, Leads
 from rrnc_net.protocol.steering.messages import CHECK_BYTES, Report, Request
 from rrnc_net.protocol.steering.witness import Testimony, output
 from rrnc_net.protocol.wire import ALL_SINKS, Group, PeerError
@@ -27,6 +29,7 @@ from rrnc_net.protocol.wire import ALL_SINKS, Group, PeerError
 _INITIAL_RTT_SECONDS = 0.3  # about RFC 9002's kInitialRtt
 _MIN_TIMEOUT_SECONDS = 0.15  # a few retries of a courier
 _LATE_GAIN = 4  # of the median answer's time; so a liar cannot stretch the timeout
+_MAX_LATENESS_SECONDS, _LATENESS_GAIN = 2.0, 1.5  # of one node, when a verdict hangs on its answer
 _ROUNDS = 2  # the first by one way, and the second by all
 _SLOW_SHARE, _SLOW_PACKETS = 0.6, 3  # less than this of its due, and so many fewer, is slow
 _SLOW_CEILING_SHARE = 0.5  # of its load; if it is slow even then, it is cut
@@ -68,6 +71,8 @@ class Judge:
         self.transfers: list[TransferKeys] = []
         self.issued_at: dict[int, float] = {}  # of the plans under which all stages are known
         self.absent: set[str] = set()  # did not answer last time, and so is not waited for
+        self._asked_at: dict[int, float] = {}  # of the latest audits, by serial
+        self._lateness: dict[str, float] = {}  # how long each node last took to answer
         self._woke_at: dict[str, float] = {}  # by their own word
         self._fell_at: dict[Edge, float] = {}
         self.all_awake_at = -NEVER  # no earlier stage is worth an audit
@@ -76,15 +81,16 @@ class Judge:
         self._left_out: dict[str, Edge] = {}  # at each node that is short of rank
         self._volumes: deque[tuple[float, int]] = deque(maxlen=64)
         self.tried: list[Edge] = []  # the links of the latest trial
-        self._invented: tuple[float, Edge, Group] | None = None
-
-    @property
-    def deadline(self) -> float:
-        return self.audit.deadline if self.audit else NEVER
+        self.leads = Leads(links.network)
 
     @property
     def timeout(self) -> float:
         return _MIN_TIMEOUT_SECONDS + 1.5 * self.rtt.smoothed
+
+    def patience(self, nodes: Iterable[str]) -> float:
+        """The timeout follows the median, and would never hear a node that is much further away."""
+        lateness = max((self._lateness.get(name, 0.0) for name in nodes), default=0.0)
+        return max(2 * self.timeout, _LATENESS_GAIN * min(lateness, _MAX_LATENESS_SECONDS))
 
     def begin(self, now: float, stage: Stage) -> None:
         point = random_matrix(self._links.entropy, 1, POINT_BYTES)
@@ -98,10 +104,18 @@ class Judge:
 
     def on_report(self, now: float, origin: str, report: Report) -> None:
         self.absent.discard(origin)
+        if report.request in self._asked_at:
+            self._lateness[origin] = now - self._asked_at[report.request]
         audit, network = self.audit, self._links.network
         if not (audit and report.testimony and report.request >= audit.request.serial):
-            return
+            audit = None
         upstreams = network.upstreams(origin)
+        for sender, sample in zip(upstreams, report.samples, strict=False):
+            with suppress(PeerError):
+                group = messages.unpack_group(sample)
+                self._check_sample(Lead((sender, origin), group, audit.asked_at if audit else None))
+        if audit is None:
+            return
         testimony = Testimony.read(report.testimony, upstreams, network.downstreams(origin))
         audit.answers.setdefault(origin, Answer(testimony, now, report.request))
         if not audit.is_awake(origin):
@@ -110,9 +124,6 @@ class Judge:
                 self.all_awake_at = max(self.all_awake_at, self._woke_at[origin])
             if audit.since < self._woke_at[origin]:
                 audit.excused.add(origin)
-        for sender, sample in zip(upstreams, report.samples, strict=False):
-            with suppress(PeerError):
-                self._check_sample(audit, (sender, origin), messages.unpack_group(sample))
         if not audit.awaited() - self.absent:
             if audit.rounds == 1:
                 usual = median_low(one.came_at for one in audit.answers.values() if one.serial)
@@ -120,17 +131,18 @@ class Judge:
             audit.deadline = now
 
     def poll(self, now: float) -> bool | None:
-        """Once an audit is over, or has had its first round: whether any dispute has changed."""
+        """True if a dispute has changed; False if a genuine stage's audit has found nothing."""
         audit = self.audit
         if audit is None or now < audit.deadline:
             return None
         findings = list(audit.findings(self.volume))
         silent = audit.awaited()
-        missed = any(one.evidence is Evidence.SILENT for one in findings)
-        if audit.rounds < _ROUNDS and (silent - self.absent or (silent and missed)):
+        decisive = self._plan.trial or any(one.evidence is Evidence.SILENT for one in findings)
+        if audit.rounds < _ROUNDS and (silent - self.absent or (silent and decisive)):
             numbers = sorted(map(self._agent.flood.codec.node_numbers.__getitem__, silent))
             self._agent.flood.send(audit.request._replace(serial=self._order()[1], nodes=numbers))
-            audit.rounds, audit.deadline = audit.rounds + 1, now + 2 * self.timeout
+            audit.rounds += 1
+            audit.deadline = now + self.patience(silent if decisive else ())
             self.absent -= silent
             sure = [one for one in findings if one.evidence not in (None, Evidence.SILENT)]
             return (not self._plan.trial and self._rule(now, sure)) or None
@@ -138,9 +150,7 @@ class Judge:
         if self._plan.trial:
             return self._end_trial(now, findings)
         if audit.request.check:
-            news = self._rule(now, findings) or self._weigh(now, audit)
-            self._follow_up(now)  # only here, or a liar could keep all audits on its inventions
-            return news
+            return self._rule(now, findings) or self._weigh(now, audit)
         # A relay may have forgotten what a known liar sent it.
         victims = {receiver for _, receiver in self._disputes.open}
         findings = [
@@ -148,7 +158,9 @@ class Judge:
             for one in findings
             if one.evidence is not Evidence.SILENT or one.edge[0] not in victims
         ]
-        return self._rule(now, findings)
+        news = self._rule(now, findings)
+        self.leads.on_result(news, now + self.timeout)
+        return news or None
 
     def _open(
         self,
@@ -164,6 +176,8 @@ class Judge:
         request = Request(*self._order(), [], messages.pack_group(group), check)
         self._agent.flood.send(request)
         self._agent.wake_links(now)
+        self._asked_at[request.serial] = now
+        limits.evict_oldest(self._asked_at, limits.PLANS)
         quotas = plan.all_quotas(group)
         audit = Audit(links.network, group, quotas, since, volume, request, now, now + self.timeout)
         outputs = {name: output(now, jobs.get(name)) for name in links.plan.downstreams}
@@ -171,22 +185,25 @@ class Judge:
         self.audit, self._plan = audit, plan
         return audit
 
-    def _check_sample(self, audit: Audit, edge: Edge, group: Group) -> None:
+    def _check_sample(self, lead: Lead) -> None:
+        edge, group, _ = lead
         known = group.plan in self.issued_at and group.plan in self._links.plans
         in_range = group.route == ALL_SINKS or group.route < len(self._links.network.sinks)
         if not (known and in_range) or edge in self._disputes.open:
             return
         genuine = any(keys.made(group) for keys in self.transfers)
         if not genuine and edge in self._links.plans[group.plan].all_quotas(group):
-            self._invented = self._invented or (audit.asked_at, edge, group)
+            self.leads.add(lead)
 
-    def _follow_up(self, now: float) -> None:
+    def follow_lead(self, now: float) -> None:
         """Ask every node of a group that a sample showed, to find where it first appeared."""
-        if self._invented:
-            (seen_at, edge, group), self._invented = self._invented, None
-            since = max(self.issued_at.get(group.plan, now), seen_at - _SAMPLE_SLACK_SECONDS)
+        edge, group, asked_at = self.leads.take()
+        if group.plan in self.issued_at and group.plan in self._links.plans:
+            seen_at = now if asked_at is None else asked_at
+            since = max(self.issued_at[group.plan], seen_at - _SAMPLE_SLACK_SECONDS)
             plan = self._links.plans[group.plan]
-            self._open(now, group, plan, b"", since, self._volume_at(since), {}).claim = edge
+            audit = self._open(now, group, plan, b"", since, self._volume_at(since), {})
+            audit.claim = None if asked_at is None else edge
 
     def _volume_at(self, time: float) -> int:
         return max((volume for at, volume in self._volumes if at <= time), default=0)

@@ -35,6 +35,7 @@ class SignedPlan(NamedTuple):
     flows: list[bytes]  # for each sink: link(2) and slots(2), for each link in use
     cut: list[int]  # the links that carry nothing but trials
     nonces: bytes  # node(2) and its nonce, for each that does not follow this epoch yet
+    ceiling: int = 0  # of the source's pace, in rate units; 0 if it has none
 
 
 class Request(NamedTuple):
@@ -127,7 +128,7 @@ class Codec:
     def echoes(self, plan: SignedPlan, name: str, nonce: bytes) -> bool:
         return _NONCE.pack(self.node_numbers[name], nonce) in plan.nonces
 
-    def _plan(self, number: int, trial: bool, packed: tuple[bytes, ...]) -> Plan:
+    def _plan(self, number: int, trial: bool, packed: tuple[bytes, ...], ceiling: int) -> Plan:
         """A trial has one flow, which serves for every sink."""
         sinks = len(self._network.sinks)
         if len(packed) != (1 if trial else sinks) or any(len(one) % _PAIR.size for one in packed):
@@ -137,7 +138,10 @@ class Codec:
             if link >= len(self.links) or not 0 < slots <= limits.QUOTA_SLOTS:
                 raise PeerError("out-of-range")
         named = [{self.links[link]: slots for link, slots in flow.items()} for flow in flows]
-        return Plan.of(self._network).followed_by(number, named * sinks if trial else named, trial)
+        named *= sinks if trial else 1
+        return Plan.of(self._network).followed_by(
+            number, named, trial, 8 * RATE_UNIT_BYTES * ceiling
+        )
 
 
 def plan_number(epoch: bytes, serial: int) -> int:

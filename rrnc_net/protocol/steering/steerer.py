@@ -1,7 +1,7 @@
 """The source's side of steering: it gathers the rates, has stages audited, and signs plans."""
 
 from collections.abc import Generator
-from math import inf
+from math import ceil, inf
 from random import Random
 
 from rrnc_net import limits
@@ -32,6 +32,7 @@ from rrnc_net.protocol.wire import NAME_BYTES, Group, Kind, PeerError
 _PLAN_INTERVAL_SECONDS = 0.2  # lets reports gather
 # On average between two plans, whatever a liar reports, so that none is forgotten while in use.
 _PLAN_SECONDS, _PLAN_BURST_SECONDS = 1.0, 4.0
+_CEILING_GAIN = 1.25  # of the pace, in a plan; so that not every new estimate needs another plan
 _STEPS_AT_ONCE = 8  # of planning; about 2 ms for 100 nodes
 _ROUTINE_AUDIT_SECONDS = 4.0
 # After an audit that found nothing, trouble draws the next one only so much later, doubling.
@@ -103,7 +104,8 @@ class Steerer:
         self._pause = 0.0 if alarm else self._pause
         trouble = trouble or self._judge.suspicious
         due_at = self._audited_at + (self._pause if trouble else _ROUTINE_AUDIT_SECONDS)
-        is_free = not (self._judge.audit or self._next_audit or self._disputed or self._turning)
+        auditing = self._judge.audit and self._judge.audit.request.check
+        is_free = not (auditing or self._next_audit or self._disputed or self._turning)
         is_recent = stage.sent_at >= max(self._turned_at, self._judge.all_awake_at)
         if not (is_free and is_recent and now >= due_at):
             return False
@@ -123,10 +125,19 @@ class Steerer:
         deadlines = [self._survey(now), self._plan(now)]
         if routes:
             deadlines.append(self._try_links(now))
-        if self._next_audit and now >= self._next_audit[0]:
+        return min(self._begin_audit(now), *deadlines)
+
+    def _begin_audit(self, now: float) -> float:
+        """Genuine stages go first, or a liar could keep all audits on its inventions."""
+        judge = self._judge
+        if not judge.audit and self._next_audit and now >= self._next_audit[0]:
             judge.begin(now, self._next_audit[1])
             self._next_audit, self._asked_at = None, now
-        return min(judge.deadline, self._next_audit[0] if self._next_audit else NEVER, *deadlines)
+        if not judge.audit and now >= judge.leads.due_at:
+            judge.follow_lead(now)
+        if judge.audit:
+            return judge.audit.deadline
+        return min(judge.leads.due_at, self._next_audit[0] if self._next_audit else NEVER)
 
     def _order(self) -> tuple[bytes, int]:
         self._serial += 1
@@ -205,13 +216,15 @@ class Steerer:
         nonces = {name: nonce for name, nonce in self._nonces.items() if nonce}
         unechoed = not nonces.items() <= self._echoed.items()
         first = not self.plan.number
+        pace = min(routes.rates[route] for route in self._routes)
+        renew |= not pace <= self.plan.bytes_per_second(0) <= _CEILING_GAIN**2 * pace
         if routes.changed or not self._judge.issued_at or renew or unechoed or cut != self._cut:
             codec = self._agent.flood.codec
             flows = list(map(codec.pack_flow, routes.flows))
             links = [codec.link_numbers[edge] for edge in cut]
-            signed = SignedPlan(
-                *self._order(), False, flows, links, codec.pack_nonces(nonces.items())
-            )
+            ceiling = ceil(_CEILING_GAIN * pace / RATE_UNIT_BYTES) if pace < inf else 0
+            echoes = codec.pack_nonces(nonces.items())
+            signed = SignedPlan(*self._order(), False, flows, links, echoes, ceiling)
             self._issued_at = now
             if not self._turning:
                 self._paid_until = max(self._paid_until, now - _PLAN_BURST_SECONDS) + _PLAN_SECONDS
@@ -261,4 +274,4 @@ class Steerer:
         jobs = {to: links.senders[to].send(source, count) for to, count in quotas.items()}
         self._judge.tried = tried
         stage = Stage(group, plan, noise, now, self.on_stage(now, group), jobs)
-        self._next_audit = now + 2 * self._judge.timeout, stage
+        self._next_audit = now + self._judge.patience(sender for sender, _ in plan.flows[0]), stage

@@ -93,6 +93,9 @@ class Witness:
         """For each upstream, a group that it has lately sent, for the source to recognise."""
         return [self._sample(now, name) for name in self._links.plan.upstreams]
 
+    def has_refused(self, now: float) -> bool:
+        return any(now < at + _SAMPLE_SECONDS for at, _ in self.refused.values())
+
     def _memory(self, now: float, name: str, invented: bool) -> float:
         """An invented group may have come at any time, so what counts is when it was passed on."""
         if (admission := self.admission) is None:

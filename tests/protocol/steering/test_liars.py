@@ -251,3 +251,12 @@ def test_a_sink_that_asks_for_huge_stages_is_served_later(monkeypatch):
     net.simulation.advance(14)
     assert net.goodput(3, "sink2") > 0.75 * 2 * RATE
     assert net.goodput(1, "sink1") == 0
+
+
+def test_an_inventor_is_held_to_its_part_until_it_is_found():
+    links = [("source", "bad", RATE // 4), ("bad", "r1", 8 * RATE), ("source", "r1", RATE)]
+    links += [("r1", "r2", 8 * RATE), ("r2", "sink", 2 * RATE)]
+    net = Steered(from_links(links, **SHAPE), {"bad": "invent"}).stream(7)
+    assert drops(net, "r1", "r2")["over-rate"] > 0
+    assert net.source.stats.disputes == {("bad", "r1"): "invented"}
+    assert net.share(4) > 0.7

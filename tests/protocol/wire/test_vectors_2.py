@@ -2,6 +2,7 @@
 
 import msgpack
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.algorithms import AES
 from cryptography.hazmat.primitives.cmac import CMAC
@@ -13,11 +14,13 @@ from rrnc_net.protocol.crypto.identity import Identity, public_bytes
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.secure.keypair import PathId
 from rrnc_net.protocol.secure.node import SecureNode
+from rrnc_net.protocol.steering.messages import Codec, SignedPlan
 from tests.protocol.wire.test_vectors import KEY, NETWORK, derive, documented
 
 SEEDS = {"source": b"\1" * 32, "sink": b"\2" * 32}
 RANDOM = {"source": b"\7", "sink": b"\10"}
 PATH = PathId("192.0.2.1", 7000)
+PLAN = SignedPlan(b"\3" * 8, 1, False, [bytes.fromhex("000002d0")], [], b"", 1000)
 VECTORS = documented(-1)
 
 
@@ -48,6 +51,8 @@ def produced():
     long = wire.blank_packets(wire.Group(wire.Kind.LONG, 0, 4, 20, b"\xdd" * 14, 20, 2), 4, 9, 1)
     long[:, -20:] = 0xEE
     vectors["long"] = source.peers["sink"].current.seal(long).tobytes()
+
+    vectors["plan"] = Codec(network).encode(identities["source"], "source", PLAN)
 
     ends = agreement(network, identities["source"], "sink", KEY)
     attempt = ends.begin(entropy("source"))
@@ -88,6 +93,12 @@ def assert_sealed(datagram, index, key, covered=None):
 
 def test_the_code_makes_the_documented_bytes():
     assert produced() == VECTORS
+
+
+def test_a_plan_is_signed_as_the_page_says():
+    body = msgpack.packb([0, 1, *PLAN])
+    key = Ed25519PrivateKey.from_private_bytes(derive(SEEDS["source"], "identity", "Ed25519"))
+    assert VECTORS["plan"] == key.sign(b"rrnc 2 steering" + VECTORS["fingerprint"] + body) + body
 
 
 @pytest.mark.parametrize(
