@@ -39,7 +39,13 @@ OPEN_NAMES = 1 << 22  # that a sink remembers to find collisions, at about 200 b
 WATCH_BATCH_FILES = 1024
 WATCH_BATCH_BYTES = 64 * MIB  # a larger file goes alone, so that every retry can resume it
 WATCH_PAUSE_SECONDS = 30  # the longest, before a file that keeps failing is tried again
-PARTIAL_TRANSFERS = 16  # kept on a sink's disk for resuming
+PARTIAL_TRANSFERS = 16  # kept on a sink's disk for resuming, in stream version 1
+PARTIAL_FILES = 1024  # likewise, in version 2
+PARTIAL_DAYS = 7  # after its last write, a partial copy expires
+LISTING_ROWS = 512  # an old SQLite takes 999 parameters
+RECORD_BYTES = 4 * MIB  # a listing of links with the longest targets takes 2.2
+SEND_ATTEMPTS = 3  # for a file that changes while it is read
+DIGEST_CACHE_BYTES = 1024 * MIB  # some 13 million files
 READ_AHEAD_CHUNK_BYTES = 1 * MIB  # one read of the source's input
 WRITE_BATCH_BYTES = 2 * MIB  # handed to the sink's disk thread at once
 UNTAKEN_NEWS = 65536  # deliveries that a program has not iterated over, before the sink pauses
@@ -92,6 +98,9 @@ REPLAY_WINDOW_MESSAGES = 4096
 BUNDLED_MESSAGES = 8  # under one short packet's nonce
 REMEMBERED_HELLOS = 256
 REASON_BYTES = 300
+REPLY_PIECE_BYTES = 1000
+REPLY_WINDOW_PIECES = 16  # in flight from a sink
+REPLY_BACKLOG_BYTES = 1 * MIB  # behind those, before the sink pauses
 
 # The metrics port
 HTTP_CLIENTS = 32  # at once; the oldest makes way for a new one

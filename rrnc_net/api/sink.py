@@ -79,8 +79,8 @@ class Sink(Node[SinkDaemon]):
                     raise StopAsyncIteration from None
                 raise
             match news:
-                case files.Delivery(name, Path() as path, size, blake3):
-                    return Delivery(name=name, path=path, size=size, blake3=blake3)
+                case files.Delivery(name, Path() as folder, size, blake3):
+                    return Delivery(name=name, path=folder / name, size=size, blake3=blake3)
                 case Outcome(failure=str() as failure, continued=False):
                     raise UndeliveredError({self._name: failure})
 

@@ -2,11 +2,18 @@
 
 import asyncio
 import os
-from collections.abc import AsyncGenerator, AsyncIterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from rrnc_net.api.node import Node, checked_key, checked_timeout
-from rrnc_net.daemon.files import BytesPayload, PathPayload, Payload, Skipped, StreamFramer
+from rrnc_net.daemon.files import (
+    Arguments,
+    BytesPayload,
+    Exclusions,
+    FileSet,
+    Options,
+    StreamFramer,
+)
 from rrnc_net.daemon.source import Sending, SourceDaemon
 from rrnc_net.errors import UndeliveredError
 from rrnc_net.network.model import Network, Role
@@ -20,13 +27,18 @@ _CHUNKS_PER_TURN = 256
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Receipt:
-    """Every sink has confirmed that it has all of this on its disk."""
+    """What a send came to. Unless it raised or was a dry run, every sink has it all on disk."""
 
     files: int
     size: int
     seconds: float
     skipped: Mapping[str, str]
     """Why each path inside a folder, such as a symbolic link, was left out."""
+    sent: Sequence[str] = ()
+    """The names of the files and links that some sink lacked."""
+    already_there: Sequence[str] = ()
+    failed: Mapping[str, str] = field(default_factory=dict)
+    """Why each name is missing at some sink. Only an UndeliveredError's receipt has any."""
 
 
 class Source(Node[SourceDaemon]):
@@ -62,14 +74,30 @@ class Source(Node[SourceDaemon]):
         """The links that steering now avoids, each with its evidence. Either end may be lying."""
         return dict(self._daemon.stats.disputes)
 
-    async def send_path(self, *paths: str | os.PathLike[str]) -> Receipt:
-        """Send files and folders, each under the last part of its path."""
-        return await self._send(await asyncio.to_thread(PathPayload, paths))
+    async def send_path(
+        self,
+        *paths: str | os.PathLike[str],
+        archive: bool = False,
+        exclude: Iterable[str] = (),
+        dry_run: bool = False,
+    ) -> Receipt:
+        """Send files and folders, each under the last part of its path, where they are lacking.
+
+        `archive` keeps links and permissions, and `exclude` takes gitignore patterns.
+        """
+        arguments = await asyncio.to_thread(Arguments, paths, Exclusions(exclude))
+        files = FileSet(arguments, Options(bool(archive), bool(dry_run)))
+        sending = await self._daemon.send_files(files)
+        receipt = await asyncio.to_thread(_receipt_for, files, sending)
+        if sending.failures:
+            raise UndeliveredError(sending.failures, receipt)
+        return receipt
 
     async def send_bytes(self, data: Buffer, name: str) -> Receipt:
         """Send bytes as a file of this name."""
         memoryview(data).release()  # refuses a number, of which bytes() would make zeros
-        return await self._send(await asyncio.to_thread(BytesPayload, data, name))
+        payload = await asyncio.to_thread(BytesPayload, data, name)
+        return _receipt_for_one(await self._daemon.send(payload), name, payload.file_bytes)
 
     async def send_stream(self, chunks: AsyncIterable[Buffer], name: str) -> Receipt:
         """Send chunks as they come, as a file of this name. What they raise is raised here."""
@@ -87,11 +115,7 @@ class Source(Node[SourceDaemon]):
 
         content = Content(framer.content_id, None, seekable=False)
         sending = await self._daemon.send_chunks(content, framed)
-        return _receipt(sending, 1, framer.file_bytes, ())
-
-    async def _send(self, payload: Payload) -> Receipt:
-        sending = await self._daemon.send(payload)
-        return _receipt(sending, payload.files, payload.file_bytes, payload.skipped)
+        return _receipt_for_one(sending, name, framer.file_bytes)
 
     def _make(self) -> SourceDaemon:
         return SourceDaemon(
@@ -99,7 +123,20 @@ class Source(Node[SourceDaemon]):
         )
 
 
-def _receipt(sending: Sending, files: int, size: int, skipped: Sequence[Skipped]) -> Receipt:
+def _receipt_for(files: FileSet, sending: Sending) -> Receipt:
+    sent, present = (tuple(map(os.fsdecode, names)) for names in files.outcomes())
+    return Receipt(
+        files=files.files,
+        size=files.file_bytes,
+        seconds=sending.seconds,
+        skipped=dict(files.skipped),
+        sent=sent,
+        already_there=present,
+        failed={os.fsdecode(failure.name): failure.reason for failure in files.failures()},
+    )
+
+
+def _receipt_for_one(sending: Sending, name: str, size: int) -> Receipt:
     if sending.failures:
         raise UndeliveredError(sending.failures)
-    return Receipt(files=files, size=size, seconds=sending.seconds, skipped=dict(skipped))
+    return Receipt(files=1, size=size, seconds=sending.seconds, skipped={}, sent=(name,))

@@ -1,13 +1,14 @@
 """`rrnc sink` at work: it follows each run of the source, and reports how that ended."""
 
 import asyncio
+import logging
 import time
 
 import structlog
 
 from rrnc_net.cli import progress, running, summary
 from rrnc_net.cli.options import Settings
-from rrnc_net.daemon.files import Delivery, printable
+from rrnc_net.daemon.files import Delivery, Refusal, printable
 from rrnc_net.daemon.sink import Outcome, Receiving, SinkDaemon
 from rrnc_net.protocol.stats import Stats
 
@@ -22,14 +23,26 @@ class _Run:
     def __init__(self, stats: Stats, as_json: bool) -> None:
         self.receiving: Receiving | None = None  # the latest transfer
         self._tally, self._as_json = summary.Tally(stats), as_json
-        self._files = self._bytes = 0
+        self._files = self._bytes = self._fresh = 0
+        self._names_all = log.is_enabled_for(logging.DEBUG)
         self._received: list[dict[str, object]] = []
+        self._failed: list[Refusal] = []
+
+    def begin(self, receiving: Receiving) -> None:
+        self.receiving, self._failed = receiving, []  # each transfer tries every file again
+
+    def refuse(self, refusal: Refusal) -> None:
+        log.error("failed", file=printable(refusal.name), reason=refusal.reason)
+        if self._as_json:
+            self._failed.append(refusal)
 
     def add(self, file: Delivery) -> None:
         self._files += 1
         self._bytes += file.size
-        write = log.info if self._files <= _NAMED_FILES else log.debug
-        write("received", file=printable(file.path or file.name), bytes=file.size)
+        self._fresh += file.fresh
+        if file.fresh and (self._names_all or self._fresh <= _NAMED_FILES):
+            write = log.info if self._fresh <= _NAMED_FILES else log.debug
+            write("received", file=printable(file.path or file.name), bytes=file.size)
         if self._as_json:
             self._received.append({"name": file.name, "bytes": file.size, "blake3": file.blake3})
 
@@ -37,31 +50,36 @@ class _Run:
         receiving = self.receiving or Receiving(None, time.monotonic())
         counts = self._tally.counts()
         seconds = (receiving.stored_at or time.monotonic()) - receiving.began_at
-        speed = summary.speed(receiving.position - receiving.resumed_at, seconds)
+        speed = summary.speed(receiving.stream_bytes, seconds)
         facts = {"files": self._files, "bytes": self._bytes} | speed
         for neighbour, link in counts["links"].items():
             if polluted := link["polluted_packets"]:
                 checked = link["checked_packets"]
                 log.warning("polluted packets", neighbour=neighbour, packets=polluted, of=checked)
-        if failure is None:
+        if failure is None and receiving.dry_run:
+            log.info("dry run: nothing was changed")
+        elif failure is None:
             resumed = {"resumed_at": receiving.resumed_at} if receiving.resumed_at else {}
             log.info("delivered", **facts, **resumed)
         else:
             log.error("not delivered", reason=failure)
         if self._as_json:
             summary.print_summary(
-                delivered=failure is None,
+                delivered=failure is None and not receiving.dry_run,
+                dry_run=receiving.dry_run,
                 failure=failure,
                 received=self._received,
+                failed=[refusal._asdict() for refusal in self._failed],
                 resumed_at=receiving.resumed_at,
                 **facts | counts,
             )
 
     def interrupt(self) -> bool:
         """Report a signal. Returns whether all was stored, and only the farewell was cut short."""
-        stored = self.receiving is not None and self.receiving.stored_at is not None
-        self.report(None if stored else running.INTERRUPTED)
-        return stored
+        receiving = self.receiving
+        failure = receiving.shortfall if receiving and receiving.stored_at else running.INTERRUPTED
+        self.report(failure)
+        return failure is None
 
 
 class Reception:
@@ -107,13 +125,16 @@ class Reception:
             )
         receiving = await daemon.news()
         assert isinstance(receiving, Receiving)
-        run.receiving = receiving
+        run.begin(receiving)
         log.info("transfer begins", bytes=receiving.size)
         draws = self._settings.draws
         async with progress.showing(
-            "receiving", receiving.size, lambda: receiving.position, daemon.stats, draws
+            "receiving", lambda: (receiving.position, receiving.size), daemon.stats, draws
         ):
-            while isinstance(news := await daemon.news(), Delivery):
-                run.add(news)
+            while isinstance(news := await daemon.news(), Delivery | Refusal):
+                if isinstance(news, Delivery):
+                    run.add(news)
+                else:
+                    run.refuse(news)
         assert isinstance(news, Outcome)
         return news

@@ -1,30 +1,24 @@
 """`rrnc source`."""
 
-import asyncio
-import time
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from contextlib import closing
 from typing import Any
 
 import click
-import structlog
 
-from rrnc_net.cli import progress, running, summary
+from rrnc_net.cli import running
 from rrnc_net.cli.options import Settings, daemon_options, node_options, transfer_options
-from rrnc_net.daemon.files import PathPayload, Payload, Skipped, StreamPayload, Watcher
+from rrnc_net.cli.sending import Dispatch
+from rrnc_net.daemon.files import Arguments, Exclusions, FileSet, Options, StreamPayload, Watcher
 from rrnc_net.daemon.keyfile import load_key
-from rrnc_net.daemon.source import Sending, SourceDaemon
+from rrnc_net.daemon.source import SourceDaemon
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.model import Network, Role
-
-log = structlog.get_logger()
-
-_SCAN_INTERVAL = 1.0
-_REMINDER_SECONDS = 3.0
 
 _EXAMPLES = """\b
 Examples:
   rrnc source net.toml --identity alice.id report.pdf photos/
+  rrnc source net.toml --identity alice.id -a --exclude '*.o' project/
   tar c data | rrnc source net.toml --identity alice.id -
   rrnc source net.toml --identity alice.id --watch outbox
   rrnc source net.toml --identity alice.id --via r1=wwan0 --via r2=wwan1 big.iso
@@ -43,6 +37,18 @@ Examples:
     metavar="[SINK=]FILE",
     help="The key shared with a sink; repeat it for each. A plain FILE serves the sinks not named. "
     "Optional in version 2.",
+)
+@click.option(
+    "-a", "--archive", is_flag=True, help="Keep symbolic links and permissions, but never setuid."
+)
+@click.option(
+    "--exclude",
+    multiple=True,
+    metavar="PATTERN",
+    help="Leave out what matches this gitignore pattern; repeat it. A leading ! takes names in.",
+)
+@click.option(
+    "-n", "--dry-run", is_flag=True, help="Ask the sinks what they lack, and only say so."
 )
 @click.option(
     "--watch",
@@ -67,6 +73,9 @@ Examples:
 def command(
     paths: tuple[str, ...],
     keys: tuple[str, ...],
+    archive: bool,
+    exclude: tuple[str, ...],
+    dry_run: bool,
     watch: str | None,
     watch_state: str | None,
     name: str | None,
@@ -77,8 +86,8 @@ def command(
 ) -> None:
     """Send files and folders, or standard input (-), to every sink of the network file NET.
 
-    The exit status is 0 only when every sink has confirmed every byte on its disk. Run the same
-    command again to resume.
+    The exit status is 0 only when every sink has confirmed every byte on its disk. Files that a
+    sink has already are not sent, so run the same command again to resume.
     """
     if bool(paths) == (watch is not None):
         raise click.UsageError("give either PATH... to send, or --watch DIR")
@@ -91,6 +100,10 @@ def command(
     is_stream = paths == ("-",)
     if name is not None and not is_stream:
         raise click.UsageError("--name is for standard input (-); files keep their own names")
+    if is_stream and (archive or exclude or dry_run):
+        raise click.UsageError("-a, --exclude and --dry-run are for files, not standard input (-)")
+    if dry_run and watch is not None:
+        raise click.UsageError("--dry-run cannot be combined with --watch; try it on DIR itself")
     settings = Settings.load(Role.SOURCE, **common, stream=0 if is_stream else None)
     network = settings.network
     daemon = SourceDaemon(
@@ -100,11 +113,15 @@ def command(
         host=settings.host,
         steer=not fixed_plan,
     )
+    dispatch, exclusions = Dispatch(daemon, settings, as_json), Exclusions(exclude)
     if watch is not None:
-        with closing(Watcher(watch, watch_state)) as watcher:
-            running.run(_watch(daemon, watcher, settings, as_json), stopping_is_success=True)
-    payload = StreamPayload(0, name or "stdin") if is_stream else PathPayload(paths)
-    running.run(_send_once(daemon, payload, settings, as_json), stopping_is_success=False)
+        watcher = Watcher(watch, watch_state, archive=archive, exclusions=exclusions, notified=True)
+        with closing(watcher):
+            running.run(dispatch.watch(watcher), stopping_is_success=True)
+    if is_stream:
+        running.run(dispatch.once(StreamPayload(0, name or "stdin")), stopping_is_success=False)
+    files = FileSet(Arguments(paths, exclusions), Options(archive, dry_run))
+    running.run(dispatch.once(files), stopping_is_success=False)
 
 
 def _load_keys(network: Network, arguments: Iterable[str]) -> dict[str, bytes]:
@@ -122,89 +139,3 @@ def _load_keys(network: Network, arguments: Iterable[str]) -> dict[str, bytes]:
         if sink not in chosen and network.version == 1:
             raise ConfigError(f"no key is given for the sink {sink}; add --key {sink}=FILE")
     return chosen
-
-
-async def _send_once(
-    daemon: SourceDaemon, payload: Payload, settings: Settings, as_json: bool
-) -> bool:
-    async with running.serving(daemon, settings):
-        try:
-            return await _send(daemon, payload, settings, as_json)
-        except asyncio.CancelledError:  # each sink has had its verdict all the same
-            return _is_delivered(daemon)
-
-
-async def _watch(daemon: SourceDaemon, watcher: Watcher, settings: Settings, as_json: bool) -> bool:
-    async with running.serving(daemon, settings):
-        while True:
-            payload = await asyncio.to_thread(watcher.poll, time.monotonic())
-            _log_skipped(watcher.take_skipped())
-            if payload is None:
-                await asyncio.sleep(_SCAN_INTERVAL)
-            elif await _send(daemon, payload, settings, as_json, watcher.served(payload)):
-                await asyncio.to_thread(watcher.delivered, payload)
-            elif sending := daemon.sending:
-                failed = sending.failures.keys()
-                served = sending.verdicts.keys() - failed
-                watcher.failed(payload, served, blameless=failed <= sending.absent)
-                log.info("the files stay queued, and will be sent again")
-
-
-async def _send(
-    daemon: SourceDaemon,
-    payload: Payload,
-    settings: Settings,
-    as_json: bool,
-    served: Collection[str] = (),
-) -> bool:
-    _log_skipped(payload.skipped)
-    tally, before = summary.Tally(daemon.stats), daemon.stats.stream_bytes
-
-    def facts(sending: Sending) -> dict[str, float]:
-        speed = summary.speed(daemon.stats.stream_bytes - before, sending.seconds)
-        return {"files": payload.files, "bytes": payload.file_bytes} | speed
-
-    def log_verdict(sending: Sending, sink: str) -> None:
-        if (failure := sending.verdicts[sink]) is None:
-            resumed = {"resumed_at": sending.resumed_at} if sending.resumed_at else {}
-            log.info("delivered", sink=sink, **facts(sending), **resumed)
-        else:
-            log.error("not delivered", sink=sink, reason=failure)
-
-    daemon.on_verdict = log_verdict
-    reminder = asyncio.get_running_loop().call_later(_REMINDER_SECONDS, _remind, daemon)
-    try:
-        async with progress.showing(
-            "sending", payload.size, lambda: daemon.machine.position, daemon.stats, settings.draws
-        ):
-            await daemon.send(payload, served)
-    finally:
-        reminder.cancel()
-        if as_json and (sending := daemon.sending):
-            summary.print_summary(
-                delivered=_is_delivered(daemon),
-                sinks={
-                    sink: {"delivered": failure is None, "failure": failure}
-                    for sink, failure in sending.verdicts.items()
-                },
-                skipped=[skipped._asdict() for skipped in payload.skipped],
-                resumed_at=sending.resumed_at,
-                disputes=tally.disputes(),
-                **facts(sending) | tally.counts(),
-            )
-    return _is_delivered(daemon)
-
-
-def _is_delivered(daemon: SourceDaemon) -> bool:
-    sending = daemon.sending
-    return sending is not None and sending.verdicts == dict.fromkeys(daemon.network.sinks)
-
-
-def _remind(daemon: SourceDaemon) -> None:
-    if daemon.sending and not daemon.sending.accepted:
-        log.info("waiting for a sink to accept the transfer")
-
-
-def _log_skipped(skipped: Iterable[Skipped]) -> None:
-    for path, reason in skipped:
-        log.warning("skipped", path=path, reason=reason)

@@ -9,6 +9,10 @@ import logging
 import structlog
 
 
+def debug(event: str, **facts: object) -> None:
+    _write(logging.DEBUG, event, facts)
+
+
 def info(event: str, **facts: object) -> None:
     _write(logging.INFO, event, facts)
 

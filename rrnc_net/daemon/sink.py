@@ -3,12 +3,15 @@
 import asyncio
 import time
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 from rrnc_net import limits
 from rrnc_net.daemon.base import Daemon
-from rrnc_net.daemon.files import DamagedPartialError, Delivery, Store
+from rrnc_net.daemon.files import DamagedPartialError, Delivery, FolderStore, Refusal, Store
+from rrnc_net.daemon.files.exchange import records
+from rrnc_net.daemon.files.exchange.receiver import Receiver
 from rrnc_net.daemon.host import HostSettings
 from rrnc_net.daemon.worker import Worker
 from rrnc_net.errors import ConfigError, TransferError
@@ -19,6 +22,8 @@ from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.sink import Sink
 
 _LAST_WORDS = 0.1  # for an Abort to leave, before the sockets close
+_NEWS_SECONDS = 0.25  # between looks at what a long write has brought about
+_EXPIRY_SECONDS = 3600.0  # between an idle sink's looks at its partial copies
 
 
 @dataclass
@@ -29,7 +34,10 @@ class Receiving:
     began_at: float
     resumed_at: int = 0
     position: int = 0
-    stored_at: float | None = None  # when all of it was verified and on disk
+    stream_bytes: int = 0  # that this transfer has brought
+    stored_at: float | None = None  # when all that could be taken was verified and on disk
+    shortfall: str | None = None  # why that was not everything
+    dry_run: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,7 @@ class Outcome:
     continued: bool  # the source goes on with the same run, in a new transfer
 
 
-News = Receiving | Delivery | Outcome
+News = Receiving | Delivery | Refusal | Outcome
 
 
 class SinkDaemon(Daemon[Sink]):
@@ -70,6 +78,8 @@ class SinkDaemon(Daemon[Sink]):
         self._news: deque[News] = deque()
         self._has_news, self._news_taken = asyncio.Event(), asyncio.Event()
         self._receiving = Receiving(None, 0.0)
+        self._receiver: Receiver | None = None  # in stream version 2
+        self._transfer = 0
         self._failed_at = 0.0
         self._in_transfer = False
 
@@ -102,7 +112,7 @@ class SinkDaemon(Daemon[Sink]):
         return bool(self._news)
 
     async def news(self) -> News:
-        """A transfer has begun, a file stands under its final name, or a transfer has ended."""
+        """A transfer has begun, a file is there or has failed, or a transfer has ended."""
         await self._wait_for_news()
         self._news_taken.set()
         return self._news.popleft()
@@ -117,7 +127,8 @@ class SinkDaemon(Daemon[Sink]):
                 arrival.cancel()
 
     def _build(self, links: Links) -> Sink:
-        return Sink(links, self._key, self._timeout, self._compare_plain)
+        version = records.VERSION if isinstance(self._store, FolderStore) else 1
+        return Sink(links, self._key, self._timeout, self._compare_plain, version)
 
     def _handle_events(self, events: list[Event]) -> None:
         self._symptoms.check_network_file()
@@ -129,9 +140,10 @@ class SinkDaemon(Daemon[Sink]):
 
     async def _store_events(self) -> None:
         while True:
-            while not self._events:
-                self._has_events.clear()
-                await self._has_events.wait()
+            if not self._events:
+                await self._wait_for_events()
+            while self.machine.reply_backlog > limits.REPLY_BACKLOG_BYTES:
+                await asyncio.sleep(_NEWS_SECONDS)
             while len(self._news) > limits.UNTAKEN_NEWS:
                 self._news_taken.clear()
                 await self._news_taken.wait()
@@ -149,7 +161,31 @@ class SinkDaemon(Daemon[Sink]):
                 retry = isinstance(error, DamagedPartialError)
                 self.machine.abort(self.clock.now(), event.transfer, str(error), retry)
             self._driver.wake_within_interval()
-            self._announce(*self._store.take_deliveries())
+            self._pass_on()
+
+    async def _wait_for_events(self) -> None:
+        self._has_events.clear()
+        if self._in_transfer or not isinstance(self._store, FolderStore):
+            await self._has_events.wait()
+        while not self._events:
+            assert isinstance(self._store, FolderStore)
+            await self._worker.run(self._store.expire)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_EXPIRY_SECONDS):
+                    await self._has_events.wait()
+
+    def _pass_on(self) -> None:
+        """What the store has to tell the program, and the source."""
+        self._announce(*self._store.take_deliveries())
+        if receiver := self._receiver:
+            self._announce(*(receiver.refusals.popleft() for _ in range(len(receiver.refusals))))
+            receiving = self._receiving
+            receiving.dry_run = receiver.dry_run
+            if mark := receiver.mark:
+                receiving.position, receiving.size, receiving.resumed_at = mark
+            if answers := receiver.answers.take():
+                self.machine.reply(self._transfer, answers)
+                self._driver.wake()
 
     def _announce(self, *news: News) -> None:
         if news:
@@ -159,7 +195,12 @@ class SinkDaemon(Daemon[Sink]):
     async def _open(self, proposal: Proposal) -> None:
         receiving = self._receiving = Receiving(proposal.size, time.monotonic())
         self._announce(receiving)
-        offset = await self._worker.run(self._store.open, proposal.content_id, proposal.size)
+        store, offset, self._transfer = self._store, 0, proposal.transfer
+        if isinstance(store, FolderStore) and proposal.version == records.VERSION:
+            index = self.network.sinks.index(self.node.name)
+            self._receiver = await self._worker.run(store.converse, proposal.content_id, index)
+        else:
+            offset = await self._worker.run(store.open, proposal.content_id, proposal.size)
         receiving.resumed_at = receiving.position = offset
         if limit := self.machine.links.receive_limit:  # a small transfer is over before it slows
             await self.clock.sleep(limit.debt_seconds(self.clock.now()))
@@ -174,12 +215,27 @@ class SinkDaemon(Daemon[Sink]):
             batch.append(following)
             size += len(following.data)
             self._events.popleft()
-        await self._worker.run(self._write_all, batch)
-        self._receiving.position += size
+        self._look_again_later()
+        try:
+            await self._worker.run(self._write_all, batch)
+        finally:
+            self._look.cancel()
+        receiving, receiver = self._receiving, self._receiver
+        receiving.stream_bytes += size
+        receiving.position += 0 if receiver else size
         self.machine.consumed(first.transfer, len(batch))
         if batch[-1].final:
-            self._receiving.stored_at = time.monotonic()
-            self.machine.confirm(self.clock.now(), first.transfer)
+            self._pass_on()
+            receiving.stored_at = time.monotonic()
+            receiving.shortfall = receiver.shortfall if receiver else None
+            self.machine.confirm(self.clock.now(), first.transfer, receiving.shortfall)
+
+    def _look_again_later(self) -> None:
+        def look() -> None:
+            self._pass_on()
+            self._look_again_later()
+
+        self._look = asyncio.get_running_loop().call_later(_NEWS_SECONDS, look)
 
     def _write_all(self, batch: list[Data]) -> None:
         # The copy pays: BLAKE3 is twice as fast on large pieces.
@@ -194,5 +250,6 @@ class SinkDaemon(Daemon[Sink]):
             await self._worker.run(self._store.release if ending.heard else self._store.suspend)
         finally:
             failure = ending.failure and self._explain(ending.failure)
-            outcome = Outcome(self._receiving, failure, ending.resumable)
-            self._announce(*self._store.take_deliveries(), outcome)
+            self._pass_on()
+            self._receiver = None
+            self._announce(Outcome(self._receiving, failure, ending.resumable))

@@ -2,37 +2,40 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Callable, Collection, Mapping
-from contextlib import aclosing
+from collections.abc import AsyncIterator, Callable, Collection, Mapping
+from contextlib import aclosing, asynccontextmanager, closing
 from dataclasses import dataclass, field
 
-from rrnc_net import limits
+from rrnc_net.daemon import feeds, log
 from rrnc_net.daemon.base import Daemon
-from rrnc_net.daemon.files import Payload
+from rrnc_net.daemon.feeds import Chunks, Conversation, Feed, Stream
+from rrnc_net.daemon.files import FileSet, Payload
 from rrnc_net.daemon.host import HostSettings
 from rrnc_net.daemon.worker import Worker
 from rrnc_net.errors import ConfigError, TransferError
 from rrnc_net.network.model import Network
-from rrnc_net.protocol.events import Event, Finish, Start, Verdict
-from rrnc_net.protocol.generations import generation_bytes
+from rrnc_net.protocol.events import Answer, Deferral, Event, Finish, Start, Verdict
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.source import Content, Source
 
-# Yields the stream from an offset on, in pieces that are not empty and never change.
-Chunks = Callable[[int], AsyncGenerator[bytes | memoryview]]
+_INTERRUPTED = "it was interrupted"
+_TAKES_VERSION_1 = "it takes only stream version 1 (an older release, or --out -)"
 
 
 @dataclass
 class Sending:
     """One run of the source, as far as it has come."""
 
-    content: Content
     began_at: float
+    files: FileSet | None = None
+    feed: Feed | None = None
     seconds: float = 0.0  # up to the latest verdict
     resumed_at: int = 0
     accepted: bool = False  # by any sink
     verdicts: dict[str, str | None] = field(default_factory=dict)  # None, or why the sink failed
     absent: set[str] = field(default_factory=set)  # the sinks that never answered
+    short: set[str] = field(default_factory=set)  # those that lack only the files that failed
+    outdated: set[str] = field(default_factory=set)  # those that take only stream version 1
 
     @property
     def failures(self) -> dict[str, str]:
@@ -63,56 +66,96 @@ class SourceDaemon(Daemon[Source]):
         self._turn = asyncio.Lock()
         self._writable = asyncio.Event()
         self._feeder: asyncio.Task[None] | None = None
-        self._run: tuple[Sending, Chunks, asyncio.Future[None]] | None = None
+        self._run: tuple[Sending, Feed, asyncio.Future[None]] | None = None
 
     async def __aexit__(self, *_: object) -> None:
         await super().__aexit__()
         async with self._turn:
             self._worker.close()
 
-    async def send(self, payload: Payload, served: Collection[str] = ()) -> Sending:
-        """Return once every sink has its verdict. The payload is closed afterwards.
+    async def send(self, payload: Payload) -> Sending:
+        """Return once every sink has its verdict. The payload is closed afterwards."""
+        with closing(payload):
+            async with self._sending(None, ()) as sending:
+                await self._offer(sending, self._feed_of(payload), self.network.sinks)
+        return sending
 
-        The sinks in `served`, which must not be all, have it already and count as delivered.
-        """
-        whole = generation_bytes(self.network)
-        limit = max(1, limits.READ_AHEAD_CHUNK_BYTES // whole) * whole  # so that none is joined
-
-        async def chunks(offset: int) -> AsyncGenerator[bytes | memoryview]:
-            await self._worker.run(payload.seek, offset)
-            while chunk := await self._worker.run(payload.read, limit):
-                yield chunk
-
-        try:
-            content = Content(payload.content_id, payload.size, payload.seekable)
-            return await self.send_chunks(content, chunks, served)
-        finally:
-            payload.close()
-
-    async def send_chunks(
-        self, content: Content, chunks: Chunks, served: Collection[str] = ()
-    ) -> Sending:
+    async def send_chunks(self, content: Content, chunks: Chunks) -> Sending:
         """What `chunks` raises ends the run, and is raised here unless it is a TransferError."""
-        async with self._turn:
-            driver = self._driver
-            sending = Sending(content, time.monotonic(), verdicts=dict.fromkeys(served))
-            finished = asyncio.get_running_loop().create_future()
-            self.sending, self._run = sending, (sending, chunks, finished)
-            self.machine.send(self.clock.now(), content, served)
-            driver.wake()
+        async with self._sending(None, ()) as sending:
+            await self._offer(sending, Feed(self.machine, content, chunks), self.network.sinks)
+        return sending
+
+    async def send_files(self, files: FileSet, served: Collection[str] = ()) -> Sending:
+        """The sinks in `served` have them already, and count as delivered."""
+        async with self._sending(files, served) as sending:
             try:
-                await driver.wait(finished)
-            except asyncio.CancelledError:
-                self.machine.abort(self.clock.now(), "it was interrupted")
-                driver.wake()
-                await driver.wait(finished)  # a moment, while the sinks are told
-                raise
+                while sinks := self._without_verdict(sending):
+                    if outdated := [sink for sink in sinks if sink in sending.outdated]:
+                        await self._fall_back(sending, files, outdated)
+                        continue
+                    talk = Conversation(
+                        self.machine, self.network, self._worker, files, self._driver, self._timeout
+                    )
+                    await self._offer(sending, talk, sinks)
             finally:
-                self._run = None
-                error = await self._stop_feeding()
-            if error:
-                raise error
-            return sending
+                files.cancel()
+                self._worker.run_finally(files.close)
+        return sending
+
+    @asynccontextmanager
+    async def _sending(
+        self, files: FileSet | None, served: Collection[str]
+    ) -> AsyncIterator[Sending]:
+        async with self._turn:
+            sending = self.sending = Sending(
+                time.monotonic(), files, verdicts=dict.fromkeys(served)
+            )
+            try:
+                yield sending
+            except asyncio.CancelledError:
+                for sink in self._without_verdict(sending):
+                    self._judge(sending, sink, _INTERRUPTED)
+                raise
+
+    def _without_verdict(self, sending: Sending) -> list[str]:
+        return [sink for sink in self.network.sinks if sink not in sending.verdicts]
+
+    def _feed_of(self, payload: Payload) -> Feed:
+        return feeds.of_payload(self.machine, self.network, self._worker, payload)
+
+    async def _fall_back(self, sending: Sending, files: FileSet, sinks: list[str]) -> None:
+        if files.options.dry_run:
+            for sink in sinks:
+                self._judge(sending, sink, f"{_TAKES_VERSION_1}, so --dry-run cannot ask it")
+            return
+        for sink in sinks if files.options.archive else ():
+            log.warning("-a cannot be honoured", sink=sink, reason=_TAKES_VERSION_1)
+        with closing(await self._worker.run(files.plain, sinks)) as payload:
+            if payload.size:
+                await self._offer(sending, self._feed_of(payload), sinks)
+                return
+        for sink in sinks:  # version 1 has no empty stream
+            self._judge(sending, sink, files.shortfall(sink))
+
+    async def _offer(self, sending: Sending, feed: Feed, sinks: Collection[str]) -> None:
+        """Return once each of these has its verdict, or has been deferred."""
+        driver, finished = self._driver, asyncio.get_running_loop().create_future()
+        sending.feed, self._run = feed, (sending, feed, finished)
+        self.machine.send(self.clock.now(), feed.content, set(self.network.sinks) - set(sinks))
+        driver.wake()
+        try:
+            await driver.wait(finished)
+        except asyncio.CancelledError:
+            self.machine.abort(self.clock.now(), _INTERRUPTED)
+            driver.wake()
+            await driver.wait(finished)  # a moment, while the sinks are told
+            raise
+        finally:
+            self._run = None
+            error = await self._stop_feeding()
+        if error:
+            raise error
 
     def _build(self, links: Links) -> Source:
         return Source(links, self._keys, self._timeout, self._steer)
@@ -121,7 +164,7 @@ class SourceDaemon(Daemon[Source]):
         self._symptoms.check_network_file()
         if self._run is None:
             return
-        sending, chunks, finished = self._run
+        sending, feed, finished = self._run
         for event in events:
             match event:
                 case Start(offset):
@@ -129,21 +172,43 @@ class SourceDaemon(Daemon[Source]):
                         self._feeder.cancel()
                     else:
                         sending.resumed_at, sending.accepted = offset, True
-                    self._feeder = asyncio.create_task(self._feed(chunks(offset)))
-                case Verdict(sink, failure, absent):
-                    self._symptoms.check_disputes()
-                    sending.verdicts[sink] = failure and self._explain(failure)
-                    if absent:
-                        sending.absent.add(sink)
-                    sending.seconds = time.monotonic() - sending.began_at
-                    if self.on_verdict:
-                        self.on_verdict(sending, sink)
+                    self._feeder = asyncio.create_task(self._feed(feed.chunks(offset)))
+                case Answer(sink, data):
+                    feed.handle_answer(sink, data)
+                case Deferral(sink, int()):
+                    sending.outdated.add(sink)
+                case Verdict():
+                    self._handle_verdict(sending, event)
                 case Finish() if not finished.done():
                     finished.set_result(None)
+        feed.after_poll()
         if self.machine.writable:
             self._writable.set()
 
-    async def _feed(self, chunks: AsyncGenerator[bytes | memoryview]) -> None:
+    def _handle_verdict(self, sending: Sending, verdict: Verdict) -> None:
+        self._symptoms.check_disputes()
+        sink, failure = verdict.sink, verdict.failure and self._explain(verdict.failure)
+        if verdict.absent:
+            sending.absent.add(sink)
+        if files := sending.files:
+            sending.resumed_at = files.had(sink) or sending.resumed_at
+            try:
+                if failure is None and (failure := files.shortfall(sink)):
+                    sending.short.add(sink)
+            except TransferError as error:
+                failure = str(error)
+            if failure and not verdict.failure:
+                self.machine.stats.delivered_transfers -= 1  # in the poll that counted it
+                self.machine.stats.failed_transfers += 1
+        self._judge(sending, sink, failure)
+
+    def _judge(self, sending: Sending, sink: str, failure: str | None) -> None:
+        sending.verdicts[sink] = failure
+        sending.seconds = time.monotonic() - sending.began_at
+        if self.on_verdict:
+            self.on_verdict(sending, sink)
+
+    async def _feed(self, chunks: Stream) -> None:
         driver, source = self._driver, self.machine
         try:
             async with aclosing(chunks):

@@ -19,6 +19,10 @@ class Worker:
         """Cancelling the result does not stop a call that has begun; the next waits for it."""
         return asyncio.get_running_loop().run_in_executor(self._pool, function, *arguments)
 
+    def run_finally(self, function: Callable[[], None]) -> None:
+        """Clean up after the calls before it, with nobody waiting."""
+        self._pool.submit(function)
+
     def close(self) -> None:
-        """Wait for the call in progress, which the caller has made sure will end."""
-        self._pool.shutdown(cancel_futures=True)
+        """Wait for the calls that were not cancelled, which the caller has made sure will end."""
+        self._pool.shutdown()

@@ -20,6 +20,22 @@ class Verdict:
 
 
 @dataclass(frozen=True, slots=True)
+class Deferral:
+    """Source: instead of a Verdict, this sink needs a run of its own."""
+
+    sink: str
+    version: int | None  # the newest stream that it takes; None if it has not answered yet
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    """Source: the next bytes that a sink sends back, in the last transfer that it was part of."""
+
+    sink: str
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
 class Finish:
     """Source: every sink has its verdict, and nothing is left to send."""
 
@@ -31,6 +47,7 @@ class Proposal:
     transfer: int
     content_id: bytes
     size: int | None
+    version: int = 1  # of the stream
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +69,6 @@ class Ending:
     heard: bool = False  # the source is known to have the confirmation
 
 
-SourceEvent = Start | Verdict | Finish
+SourceEvent = Start | Answer | Verdict | Deferral | Finish
 SinkEvent = Proposal | Data | Ending
 Event = SourceEvent | SinkEvent

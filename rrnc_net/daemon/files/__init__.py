@@ -3,8 +3,12 @@
 Everything here blocks, and belongs in a worker thread. docs/files.md has the rules and formats.
 """
 
+from rrnc_net.daemon.files.exchange.file_set import FileSet
+from rrnc_net.daemon.files.exchange.receiver import Refusal
+from rrnc_net.daemon.files.exchange.sender import Options
+from rrnc_net.daemon.files.exclusions import Exclusions
 from rrnc_net.daemon.files.folder_store import FolderStore
-from rrnc_net.daemon.files.listing import Skipped
+from rrnc_net.daemon.files.listing import Arguments, Skipped
 from rrnc_net.daemon.files.names import printable
 from rrnc_net.daemon.files.payload import BytesPayload, PathPayload, Payload
 from rrnc_net.daemon.files.store import DamagedPartialError, Delivery, Store
@@ -13,12 +17,17 @@ from rrnc_net.daemon.files.stream_store import StreamStore
 from rrnc_net.daemon.files.watcher import Watcher
 
 __all__ = [
+    "Arguments",
     "BytesPayload",
     "DamagedPartialError",
     "Delivery",
+    "Exclusions",
+    "FileSet",
     "FolderStore",
+    "Options",
     "PathPayload",
     "Payload",
+    "Refusal",
     "Skipped",
     "Store",
     "StreamFramer",

@@ -3,10 +3,13 @@
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+from rrnc_net import limits
 from rrnc_net.daemon.files import mounts, system
+from rrnc_net.daemon.files.exchange.partials import drop_expired
+from rrnc_net.daemon.files.exchange.receiver import Receiver
 from rrnc_net.daemon.files.names import AnyPath, printable
 from rrnc_net.daemon.files.out_folder import OutFolder, write_error
 from rrnc_net.daemon.files.reception import Reception
@@ -27,7 +30,8 @@ class FolderStore:
         self._failure: TransferError | None = None
         self._out: OutFolder | None = None
         self._staging: Staging | None = None
-        self._reception: Reception | None = None
+        self._reception: Reception | Receiver | None = None
+        self._told: tuple[bytes, set[int]] = b"", set()  # a run's id, and its deliveries' hashes
         try:
             _make_folder(self._path)
         except OSError as error:
@@ -41,17 +45,27 @@ class FolderStore:
             )
 
     def open(self, content_id: bytes, size: int | None) -> int:
-        self.suspend()
-        self._failure = None
-        with self._working():
-            mounts.forget()
-            _make_folder(self._path)  # it may have been removed since the last transfer
-            self._out = OutFolder(self._path, self._overwrite, self._stop)
-            self._staging = Staging(self._out, content_id, resumable=size is not None)
+        with self._beginning() as out:
+            self._staging = Staging(out, content_id, resumable=size is not None)
             self._reception = Reception(
-                self._out, self._staging, size, self._deliveries.append, self._stop
+                out, self._staging, size, self._deliveries.append, self._stop
             )
             return self._reception.resume()
+
+    def converse(self, content_id: bytes, index: int) -> Receiver:
+        """Like `open`, for stream version 2. `index` is this sink's place among the sinks."""
+        with self._beginning() as out:
+            if content_id != self._told[0]:
+                self._told = content_id, set()
+            self._reception = Receiver(out, index, self._deliver_once, self._stop)
+            return self._reception
+
+    def expire(self) -> None:
+        """Between transfers, drop the partial copies that are too old."""
+        with self._lock, suppress(OSError, TransferError):
+            if not self._out:
+                with closing(OutFolder(self._path, False, self._stop)) as out:
+                    drop_expired(out)
 
     def write(self, chunk: bytes | memoryview) -> None:
         with self._working():
@@ -68,18 +82,38 @@ class FolderStore:
 
     def suspend(self) -> None:
         with self._lock:
-            self._end(keep=self._reception is not None and self._reception.worth_keeping)
+            self._end(keep=isinstance(self._reception, Reception) and self._reception.worth_keeping)
 
     def release(self) -> None:
         with self._lock:
             if self._reception and self._reception.committed:
                 self._end(keep=False)
+                self._told = b"", set()
 
     def close(self) -> None:
         self._stop.set()
         self.suspend()
 
-    def _current(self) -> Reception:
+    def _deliver_once(self, name: bytes, size: int, digest: bytes, fresh: bool) -> None:
+        """A run that is resumed finds its own files there already."""
+        told, key = self._told[1], hash((name, digest))
+        if fresh or key not in told:
+            if len(told) < limits.OPEN_NAMES:
+                told.add(key)
+            delivery = Delivery(os.fsdecode(name), self._path, size, digest.hex(), fresh)
+            self._deliveries.append(delivery)
+
+    @contextmanager
+    def _beginning(self) -> Iterator[OutFolder]:
+        self.suspend()
+        self._failure = None
+        with self._working():
+            mounts.forget()
+            _make_folder(self._path)  # it may have been removed since the last transfer
+            self._out = OutFolder(self._path, self._overwrite, self._stop)
+            yield self._out
+
+    def _current(self) -> Reception | Receiver:
         if not self._reception:
             raise self._failure or TransferError("no transfer is open")
         return self._reception

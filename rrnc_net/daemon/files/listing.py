@@ -1,14 +1,28 @@
-"""Finds what a source sends: the files and folders under its arguments, in a fixed order."""
+"""Finds what a source sends: the files, folders and links under its arguments, in a fixed order."""
 
 import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from rrnc_net import limits
 from rrnc_net.daemon.files import mounts, system
-from rrnc_net.daemon.files.names import AnyPath, checked_name, name_fault, printable
+from rrnc_net.daemon.files.exclusions import Exclusions
+from rrnc_net.daemon.files.names import (
+    CACHE_PREFIX,
+    AnyPath,
+    are_plainly_good,
+    checked_name,
+    name_fault,
+    printable,
+)
 from rrnc_net.errors import ConfigError
+
+LINK = "a symbolic link"
+EXCLUDED = "excluded"
+
+_LATEST_NS = 2**63 - 1
 
 
 class Skipped(NamedTuple):
@@ -29,12 +43,6 @@ class Stamp(NamedTuple):
     ctime_ns: int
     inode: int
 
-    @classmethod
-    def of(cls, status: os.stat_result) -> "Stamp":
-        ctime_ns = status.st_ctime_ns if mounts.keeps_ctime(status.st_dev) else 0
-        inode = status.st_ino if mounts.keeps_inodes(status.st_dev) else 0
-        return cls(status.st_size, status.st_mtime_ns, ctime_ns, inode)
-
     def matches(self, stored: "Stamp | None") -> bool:
         """Compare with a stored stamp, which may hold numbers that the file system made up."""
         return (
@@ -45,97 +53,196 @@ class Stamp(NamedTuple):
         )
 
 
-@dataclass(frozen=True, slots=True)
-class Item:
-    path: bytes
-    name: bytes
+class Row(NamedTuple):
+    """One name in a folder, as stat describes it."""
+
+    base: bytes
     mode: int
-    stamp: Stamp
+    size: int
+    mtime_ns: int
+    ctime_ns: int
+    inode: int
+    device: int
 
     @classmethod
-    def of(cls, path: bytes, name: bytes, status: os.stat_result) -> "Item":
-        return cls(path, name, status.st_mode, Stamp.of(status))
+    def of(cls, base: bytes, s: os.stat_result) -> "Row":
+        fields = base, s.st_mode, s.st_size, s.st_mtime_ns, s.st_ctime_ns, s.st_ino, s.st_dev
+        return tuple.__new__(cls, fields)  # half the cost of cls(), a million times over
+
+    @property
+    def stamp(self) -> Stamp:
+        ctime_ns = self.ctime_ns if mounts.keeps_ctime(self.device) else 0
+        inode = self.inode if mounts.keeps_inodes(self.device) else 0
+        return Stamp(self.size, self.mtime_ns, ctime_ns, inode)
+
+    @property
+    def wire_mtime_ns(self) -> int:
+        return max(-_LATEST_NS, min(self.mtime_ns, _LATEST_NS))
+
+    def is_unchanged(self, status: os.stat_result) -> bool:
+        now = Row.of(self.base, status)
+        return now == self or now.stamp == self.stamp
+
+
+class Item(NamedTuple):
+    """A row with its whole path, and the whole name that it arrives under."""
+
+    path: bytes
+    name: bytes
+    row: Row
 
     @property
     def is_folder(self) -> bool:
-        return stat.S_ISDIR(self.mode)
+        return stat.S_ISDIR(self.row.mode)
 
     @property
-    def fault(self) -> str | None:
-        """Why this cannot be sent, if it cannot."""
-        if stat.S_ISLNK(self.mode):
-            return "a symbolic link"
-        if not (self.is_folder or stat.S_ISREG(self.mode)):
-            return "a special file (pipe, socket or device)"
-        return name_fault(self.name)
+    def is_link(self) -> bool:
+        return stat.S_ISLNK(self.row.mode)
 
 
-def walk(
-    top: Item, wanted: Callable[[Item], bool], on_error: Callable[[Item, OSError], None]
-) -> Iterator[Item]:
-    """Yield what is wanted under `top`, sorted by name, each folder after what it holds."""
-    stack = [(top, False)]
+class Folder(NamedTuple):
+    """Rows that share a folder. Each argument has one of its own, whose path is the row's."""
+
+    path: bytes
+    prefix: bytes  # of the rows' names: empty, or ending in a slash
+    rows: list[Row]
+    is_argument: bool = False
+
+    def item(self, row: Row) -> Item:
+        path = self.path if self.is_argument else os.path.join(self.path, row.base)
+        return Item(path, self.prefix + row.base, row)
+
+
+@dataclass
+class Omissions:
+    """What a walk passed over: by the rules, or because it could not be read."""
+
+    skipped: list[Skipped] = field(default_factory=list)
+    unreadable: list[tuple[Item, str]] = field(default_factory=list)
+
+
+# Says why a row is left out, if it is.
+Filter = Callable[[Folder, Row], str | None]
+
+
+def walk(top: Item, links: bool, unwanted: Filter | None, omitted: Omissions) -> Iterator[Folder]:
+    """Yield `top` and each folder under it, each before those that it holds, sorted by name."""
+    stack = [top]
     while stack:
-        item, entered = stack.pop()
-        if entered or not item.is_folder:
-            yield item
-            continue
+        item = stack.pop()
+        folder = Folder(item.path, item.name + b"/" if item.name else b"", [])
         try:
-            children = [child for child in _children(item) if wanted(child)]
+            rows = _read(folder, follow=item is top)
         except OSError as error:
-            on_error(item, error)
+            omitted.unreadable.append((item, error.strerror or ""))
             continue
-        stack.append((item, True))
-        stack.extend((child, False) for child in reversed(children))
+        names_are_good = are_plainly_good(folder.prefix, [row.base for row in rows])
+        inner = []
+        for row in rows:
+            reason = unwanted and unwanted(folder, row)
+            if not (reason or (names_are_good and stat.S_ISREG(row.mode))):
+                reason = _fault(folder.item(row), links)
+            if reason:
+                omitted.skipped.append(Skipped(printable(folder.item(row).path), reason))
+                continue
+            folder.rows.append(row)
+            if stat.S_ISDIR(row.mode):
+                inner.append(folder.item(row))
+        yield folder
+        stack.extend(reversed(inner))
 
 
-def _children(folder: Item) -> Iterator[Item]:
-    for base in sorted(os.listdir(folder.path)):
-        path = os.path.join(folder.path, base)
-        try:
-            status = os.lstat(path)
-        except FileNotFoundError:
-            continue  # deleted since the folder was read
-        yield Item.of(path, os.path.join(folder.name, base), status)
+def _read(folder: Folder, follow: bool) -> list[Row]:
+    rows = []
+    with system.closing(os.open(folder.path, system.FOLDER | (not follow) * os.O_NOFOLLOW)) as fd:
+        for base in sorted(map(os.fsencode, os.listdir(fd))):
+            try:
+                rows.append(Row.of(base, os.lstat(base, dir_fd=fd)))
+            except FileNotFoundError:
+                continue  # deleted since the folder was read
+    return rows
 
 
-def list_arguments(paths: Iterable[AnyPath]) -> tuple[list[Item], list[Skipped]]:
-    """List a command line's paths, and raise ConfigError for any that cannot be sent."""
-    mounts.forget()
-    items: list[Item] = []
-    skipped: list[Skipped] = []
-
-    def wanted(item: Item) -> bool:
-        if fault := item.fault:
-            skipped.append(Skipped(printable(item.path), fault))
-        return not fault
-
-    def refuse(item: Item, error: OSError) -> None:
-        raise _unreadable(item.path, error)
-
-    for top in _arguments(paths):
-        items.extend(walk(top, wanted, refuse))
-    for item in items:
-        try:
-            os.close(os.open(item.path, system.READ))
-        except OSError as error:
-            refuse(item, error)
-    return items, skipped
+def _fault(item: Item, links: bool) -> str | None:
+    """Why this cannot be sent, if it cannot."""
+    if item.is_link and not links:
+        return LINK
+    if not (item.is_folder or item.is_link or stat.S_ISREG(item.row.mode)):
+        return "a special file (pipe, socket or device)"
+    if item.row.base.startswith(CACHE_PREFIX):
+        return "rrnc's cache of digests"
+    return name_fault(item.name)
 
 
-def _arguments(paths: Iterable[AnyPath]) -> Iterable[Item]:
-    by_name: dict[bytes, Item] = {}
-    for path in paths:
-        item = _argument(os.fsencode(path))
-        if other := by_name.get(item.name):
-            raise ConfigError(
-                f"{printable(other.path)} and {printable(item.path)} would both arrive as "
-                f"'{printable(item.name)}': rename one, or send a folder that holds both"
-            )
-        by_name[item.name] = item
-    if not by_name:
-        raise ConfigError("nothing to send: name a file or a folder")
-    return by_name.values()
+class Arguments:
+    """A command line's paths. Making this raises ConfigError for any that cannot be sent."""
+
+    attempts = limits.SEND_ATTEMPTS
+
+    def __init__(self, paths: Iterable[AnyPath], exclusions: Exclusions | None = None) -> None:
+        mounts.forget()
+        self._exclusions = exclusions or Exclusions()
+        self._excluded: list[Skipped] = []
+        own_rules = self._exclusions.for_arguments()
+        by_name: dict[bytes, Item] = {}
+        for path in paths:
+            item = _argument(os.fsencode(path))
+            if own_rules.verdict(item.name, item.is_folder):
+                self._excluded.append(Skipped(printable(item.path), EXCLUDED))
+            elif other := by_name.get(item.name):
+                raise ConfigError(
+                    f"{printable(other.path)} and {printable(item.path)} would both arrive as "
+                    f"'{printable(item.name)}': rename one, or send a folder that holds both"
+                )
+            else:
+                by_name[item.name] = _usable(item)
+        if not by_name:
+            hint = "every path is excluded" if self._excluded else "name a file or a folder"
+            raise ConfigError(f"nothing to send: {hint}")
+        self._tops = list(by_name.values())
+        self.identity = b"\0".join(os.path.abspath(top.path) for top in self._tops)
+
+    def folders(self, links: bool, omitted: Omissions) -> Iterator[Folder]:
+        """List everything as it is now."""
+        omitted.skipped += self._excluded
+        for known in self._tops:
+            try:
+                top = known._replace(row=Row.of(known.name, os.stat(known.path)))
+            except OSError as error:
+                omitted.unreadable.append((known, error.strerror or ""))
+                continue
+            yield Folder(top.path, b"", [top.row], is_argument=True)
+            if top.is_folder:
+                yield from walk(top, links, self._filter(top), omitted)
+
+    def plain_items(self, omitted: Omissions) -> list[Item]:
+        """What can be read, in the order of stream version 1: each folder after what it holds."""
+        order = {top.name: index for index, top in enumerate(self._tops)}
+        after_any_name = b"\xff" * limits.PATH_BYTES
+
+        def place(item: Item) -> tuple[int, list[bytes]]:
+            parts = item.name.split(b"/")
+            return order[parts[0]], [*parts, after_any_name] if item.is_folder else parts
+
+        items = []
+        for folder in self.folders(False, omitted):
+            for item in map(folder.item, folder.rows):
+                try:
+                    if not item.is_folder:
+                        os.close(os.open(item.path, system.READ))
+                    items.append(item)
+                except OSError as error:
+                    omitted.unreadable.append((item, error.strerror or ""))
+        return sorted(items, key=place)
+
+    def _filter(self, top: Item) -> Filter | None:
+        rules, start = self._exclusions.below(top.name, top.path), len(top.name) + 1
+
+        def unwanted(folder: Folder, row: Row) -> str | None:
+            excluded = rules.verdict(folder.prefix[start:] + row.base, stat.S_ISDIR(row.mode))
+            return EXCLUDED if excluded else None
+
+        return unwanted if rules else None
 
 
 def _argument(path: bytes) -> Item:
@@ -150,9 +257,19 @@ def _argument(path: bytes) -> Item:
         raise _unreadable(path, error) from None
     if not name:
         raise ConfigError("cannot send the root folder, which has no name: name what it holds")
-    item = Item.of(path, checked_name(name), status)
-    if fault := item.fault:
-        raise ConfigError(f"{printable(path)} is {fault}: feed it to standard input and send '-'")
+    return Item(path, name, Row.of(name, status))
+
+
+def _usable(item: Item) -> Item:
+    checked_name(item.name)
+    if fault := _fault(item, links=False):
+        raise ConfigError(
+            f"{printable(item.path)} is {fault}: feed it to standard input and send '-'"
+        )
+    try:
+        os.close(os.open(item.path, system.READ))
+    except OSError as error:
+        raise _unreadable(item.path, error) from None
     return item
 
 

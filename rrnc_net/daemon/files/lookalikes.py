@@ -16,6 +16,18 @@ def folded(name: bytes) -> bytes:
     return b"/".join(_fold(part).rstrip(b". ") for part in name.split(b"/"))
 
 
+def groups(bases: list[bytes]) -> dict[bytes, list[bytes]]:
+    """For each of one folder's names that has lookalikes: them all, in the order given."""
+    joined = b"/".join(bases) + b"/"
+    is_plain = joined.isascii() and b"./" not in joined and b" /" not in joined
+    if is_plain and len(set(joined.lower().split(b"/"))) > len(bases):  # as most folders are
+        return {}
+    by_key: dict[bytes, list[bytes]] = {}
+    for base in bases:
+        by_key.setdefault(folded(base), []).append(base)
+    return {base: group for group in by_key.values() if len(group) > 1 for base in group}
+
+
 def _fold(part: bytes) -> bytes:
     if part.isascii():
         return part.lower()

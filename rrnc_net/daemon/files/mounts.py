@@ -11,6 +11,8 @@ _FAT = ("vfat", "msdos", "exfat")
 # These may number a file anew each time that it enters the kernel's cache.
 _TRANSIENT_INODES = (*_FAT, "fuse", "macfuse", "cifs", "smb", "9p", "vboxsf", "webdav")
 _REMOTE = ("nfs", "cifs", "smb")
+# Every change to these passes through this kernel, which keeps their inodes and ctimes exactly.
+_NATIVE = ("ext", "xfs", "btrfs", "f2fs", "bcachefs", "zfs", "tmpfs", "overlay", "apfs", "hfs")
 
 
 def keeps_inodes(device: int) -> bool:
@@ -24,6 +26,15 @@ def keeps_ctime(device: int) -> bool:
 
 def is_remote(device: int) -> bool:
     return type_of(device).startswith(_REMOTE)
+
+
+def is_native(device: int) -> bool:
+    return type_of(device).startswith(_NATIVE)
+
+
+def notifies(device: int) -> bool:
+    """Whether this kernel sees every change, so that its notifications miss none."""
+    return is_native(device) or type_of(device).startswith(_FAT)
 
 
 def forget() -> None:
@@ -53,6 +64,6 @@ def from_bsd_mount(table: bytes, device: int) -> str:
         name = os.fsdecode(kind)
         # The table has no device numbers, and a stat can hang on a dead NFS server.
         with suppress(OSError):
-            if name.startswith(_TRANSIENT_INODES) and os.stat(path).st_dev == device:
+            if name.startswith(_TRANSIENT_INODES + _NATIVE) and os.stat(path).st_dev == device:
                 return name
     return ""

@@ -4,11 +4,12 @@ import os
 import unicodedata
 
 from rrnc_net import limits
-from rrnc_net.errors import ConfigError
+from rrnc_net.errors import ConfigError, TransferError
 
 AnyPath = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
 STATE_FOLDER = b".rrnc-partial"
+CACHE_PREFIX = b".rrnc-digests-"
 
 _UNSAFE_CATEGORIES = frozenset({"Cc", "Cf", "Cs", "Zl", "Zp"})
 _JOINERS = "\u200c\u200d"  # format characters, but Persian and Indic spelling needs them
@@ -43,6 +44,18 @@ def name_fault(name: bytes) -> str | None:
         if part.lower().rstrip(b". ") == STATE_FOLDER:
             return "the name is reserved for a sink's unfinished transfers"
     return None
+
+
+def are_plainly_good(prefix: bytes, bases: list[bytes]) -> bool:
+    """One look at all the names in a good folder, which spares most a look at each."""
+    joined = b"/%b/" % b"/".join(bases).lower()
+    fits = len(prefix) + max(map(len, bases), default=0) <= limits.PATH_BYTES
+    return fits and not any(bad in joined for bad in (b"\0", b"//", b"/./", b"/../", b"/.rrnc-"))
+
+
+def check_received(name: bytes) -> None:
+    if fault := name_fault(name):
+        raise TransferError(f"refused '{printable(name)}': {fault}")
 
 
 def checked_name(name: AnyPath) -> bytes:

@@ -12,7 +12,7 @@ from typing import Protocol
 from blake3 import blake3
 
 from rrnc_net.daemon.files import system
-from rrnc_net.daemon.files.listing import Item, Skipped, Stamp, list_arguments
+from rrnc_net.daemon.files.listing import Arguments, Item, Omissions, Skipped
 from rrnc_net.daemon.files.names import AnyPath, checked_name, printable
 from rrnc_net.daemon.files.stream_format import Entry, Kind
 from rrnc_net.errors import TransferError
@@ -69,7 +69,7 @@ class _OpenFile:
 
 
 class ListedPayload:
-    """The stream of a listing. Between reads, only a file that is partly read stays open."""
+    """A listing in stream version 1. Between reads, only a partly read file stays open."""
 
     seekable = True
 
@@ -83,7 +83,7 @@ class ListedPayload:
         self.file_bytes = sum(entry.size for entry in self._entries)
         identity = blake3(derive_key_context="rrnc-net content id of a listing")
         for item, entry in zip(items, self._entries, strict=True):
-            identity.update(entry.pack() + b"%d %d;" % (item.stamp.ctime_ns, item.stamp.inode))
+            identity.update(entry.pack() + b"%d %d;" % item.row.stamp[2:])
         self.content_id = identity.digest()
         self._offset = 0
         self._hasher = blake3()
@@ -144,7 +144,7 @@ class ListedPayload:
         try:
             self._file = file = self._file or _OpenFile(item.path)
             yield file.fd
-            if not Stamp.of(os.stat(item.path)) == Stamp.of(os.fstat(file.fd)) == item.stamp:
+            if not all(map(item.row.is_unchanged, (os.stat(item.path), os.fstat(file.fd)))):
                 raise TransferError(
                     f"{printable(item.path)} changed while it was being sent: "
                     "send it again once it is at rest"
@@ -157,14 +157,15 @@ class PathPayload(ListedPayload):
     """Files and folders, each arriving under the last part of its path."""
 
     def __init__(self, paths: Iterable[AnyPath]) -> None:
-        super().__init__(*list_arguments(paths))
+        omitted = Omissions()
+        super().__init__(Arguments(paths).plain_items(omitted), omitted.skipped)
 
 
 def _entry(item: Item, last: bool) -> Entry:
     if item.is_folder:
-        return Entry(Kind.FOLDER, item.name, mtime_ns=item.stamp.mtime_ns, last=last)
-    executable = bool(item.mode & stat.S_IXUSR)
-    return Entry(Kind.FILE, item.name, item.stamp.size, item.stamp.mtime_ns, executable, last)
+        return Entry(Kind.FOLDER, item.name, mtime_ns=item.row.mtime_ns, last=last)
+    executable = bool(item.row.mode & stat.S_IXUSR)
+    return Entry(Kind.FILE, item.name, item.row.size, item.row.mtime_ns, executable, last)
 
 
 class BytesPayload:

@@ -1,4 +1,4 @@
-"""One stream on its way into a folder.
+"""One stream of version 1 on its way into a folder.
 
 An entry is BEGUN when its temporary file exists, VERIFIED when that matches its digest, and PLACED
 when it is synced, renamed, and its folders are synced. Verified entries are placed in batches and
@@ -8,41 +8,24 @@ in the stream's order.
 import os
 import stat
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 from rrnc_net import limits
 from rrnc_net.daemon.files import system
 from rrnc_net.daemon.files.journal import Journal, Progress, Record
 from rrnc_net.daemon.files.lookalikes import SeenNames
-from rrnc_net.daemon.files.names import printable
 from rrnc_net.daemon.files.out_folder import OutFolder, create_temporary, has_content
 from rrnc_net.daemon.files.staging import Staging
-from rrnc_net.daemon.files.store import DamagedPartialError, Delivery
+from rrnc_net.daemon.files.store import Delivery, damaged_partial
 from rrnc_net.daemon.files.stream_format import DigestError, Entry, Kind, Parser, Verified
+from rrnc_net.daemon.files.temporary import TemporaryFile, sync_all
 
-_WRITE_BACK_BYTES = 8 * limits.MIB
 
-
-class _Partial:
-    """The temporary file that is being written."""
-
+class _Partial(TemporaryFile):
     def __init__(self, record: Record, fd: int, ceiling: int | None) -> None:
+        super().__init__(fd, os.fstat(fd).st_size)
         self.record = record
-        self.fd = fd
         self.ceiling = ceiling  # the size of the existing file that this one must equal
-        self.length = self._written_back = os.fstat(fd).st_size
-        self.resumed = self.length > 0
-
-    def write(self, content: memoryview) -> None:
-        system.write_all(self.fd, content, self.length)
-        self.length += len(content)
-        if self.length - self._written_back >= _WRITE_BACK_BYTES:
-            self.write_back()
-
-    def write_back(self) -> None:
-        system.start_write_back(self.fd, self._written_back, self.length - self._written_back)
-        self._written_back = self.length
 
 
 def _remove_temporary(record: Record, folder: int) -> None:
@@ -167,7 +150,7 @@ class Reception:
                 self._mark_verified(record)
                 return
             ceiling = self._out.admit(entry)
-            fd = create_temporary(self._folder_of(record), record)
+            fd = create_temporary(self._staging.workspace_for(entry.name), record)
             self._partial = _Partial(record, fd, ceiling)
 
     def _extend(self, partial: _Partial, content: memoryview) -> None:
@@ -182,7 +165,7 @@ class Reception:
         record = partial.record
         record.size, record.digest = verified.size, verified.digest
         with self._out.writing(record.entry.name):
-            self._out.set_mtime(partial.fd, record.entry)
+            self._out.set_mtime(partial.fd, record.entry.name, record.entry.mtime_ns)
             partial.write_back()
             self._partial = None
             os.close(partial.fd)
@@ -201,10 +184,7 @@ class Reception:
         _remove_temporary(partial.record, self._folder_of(partial.record))
         self._has_progress = partial.record.start > 0
         if partial.resumed:
-            raise DamagedPartialError(
-                f"the part of {printable(partial.record.entry.name)} that an earlier attempt "
-                "left on disk was damaged, and has been discarded"
-            ) from None
+            raise damaged_partial(partial.record.entry.name) from None
 
     def _enqueue(self, record: Record, temporary: bool) -> None:
         self._batch.append((record, temporary))
@@ -215,31 +195,16 @@ class Reception:
     def _place_batch(self) -> None:
         batch, self._batch, self._batch_bytes = self._batch, [], 0
         records = [record for record, temporary in batch if temporary]
-        folders = list(map(self._folder_of, records))
-        # Syncs that overlap share the disk's flushes, which makes them several times faster.
-        with ThreadPoolExecutor(limits.SYNC_THREADS, "rrnc-sync") as pool:
-            list(pool.map(self._sync_temporary, records, folders))
-        for folder in set(folders):
-            system.flush_drive(folder)
+        files = [(self._folder_of(record), record.temporary_name) for record in records]
+        for record, error in zip(records, sync_all(files, self._stop), strict=True):
+            if error:
+                raise self._out.explain(record.entry.name, error) from error
         for record, temporary in batch:
             self._place(record, temporary)
         self._out.sync()
         for record, _ in batch:
             record.progress = Progress.PLACED
             self._journal.update(record)
-
-    def _sync_temporary(self, record: Record, folder: int) -> None:
-        self._stop.check()
-        with self._out.writing(record.entry.name):
-            fd = os.open(record.temporary_name, system.READ | os.O_NOFOLLOW, dir_fd=folder)
-            try:
-                os.fsync(fd)
-            except OSError:
-                # The cache may still show bytes that the disk lost, so they must not be resumed.
-                _remove_temporary(record, folder)
-                raise
-            finally:
-                os.close(fd)
 
     def _place(self, record: Record, temporary: bool) -> None:
         name = record.entry.name
@@ -249,5 +214,4 @@ class Reception:
                 self._out.place_folder(record.entry)
                 return
             self._out.place_file(record, self._folder_of(record) if temporary else None)
-        path = self._out.path_of(name)
-        self._deliver(Delivery(os.fsdecode(name), path, record.size, record.digest.hex()))
+        self._deliver(Delivery(os.fsdecode(name), self._out.path, record.size, record.digest.hex()))

@@ -1,9 +1,9 @@
 """What a sink needs from the place where a stream ends up."""
 
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+from rrnc_net.daemon.files.names import printable
 from rrnc_net.errors import TransferError
 
 
@@ -11,14 +11,25 @@ class DamagedPartialError(TransferError):
     """What an earlier attempt left on disk was wrong, and is gone: open the store again."""
 
 
-@dataclass(frozen=True, slots=True)
-class Delivery:
-    """A file that arrived whole. Pass `name` and `path` through printable() to show them."""
+def damaged_partial(name: bytes) -> DamagedPartialError:
+    return DamagedPartialError(
+        f"the part of {printable(name)} that an earlier attempt left on disk was damaged, "
+        "and has been discarded"
+    )
+
+
+class Delivery(NamedTuple):
+    """A file that stands there whole. Pass `name` and `path` through printable() to show them."""
 
     name: str
-    path: Path | None  # None if it went to a descriptor
+    folder: Path | None  # None if it went to a descriptor
     size: int
     blake3: str
+    fresh: bool = True  # or else it was there already
+
+    @property
+    def path(self) -> Path | None:
+        return self.folder and self.folder / self.name
 
 
 class Store(Protocol):

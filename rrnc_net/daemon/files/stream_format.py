@@ -15,7 +15,7 @@ from enum import IntEnum
 from blake3 import blake3
 
 from rrnc_net import limits
-from rrnc_net.daemon.files.names import name_fault, printable
+from rrnc_net.daemon.files.names import check_received, printable
 from rrnc_net.errors import TransferError
 
 VERSION = 1
@@ -57,8 +57,7 @@ class Entry:
         name = packed[_HEADER.size :]
         if len(packed) < _HEADER.size or _name_length(packed) != len(name):
             raise TransferError("the source sent a malformed entry")
-        if fault := name_fault(name):
-            raise TransferError(f"refused '{printable(name)}': {fault}")
+        check_received(name)
         _, kind, flags, _, size, mtime_ns = _HEADER.unpack_from(packed)
         return cls(
             Kind(kind),

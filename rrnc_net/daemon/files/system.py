@@ -4,12 +4,13 @@ import ctypes
 import errno
 import fcntl
 import os
+import re
 import select
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 
 from blake3 import blake3
@@ -19,12 +20,20 @@ from rrnc_net.daemon.files import mounts
 from rrnc_net.errors import TransferError
 
 READ = os.O_RDONLY | os.O_NONBLOCK  # a FIFO put in a file's place must not block the open
+CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 FOLDER = os.O_RDONLY | os.O_DIRECTORY
 
 _UNSUPPORTED = frozenset({errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP})
+NOT_OFFERED = _UNSUPPORTED | {errno.EPERM}  # how a file system without links refuses one
 # Any call that flushes can report these, and they mean lost data, not a missing feature.
 WRITE_FAILURES = frozenset({errno.EIO, errno.ENOSPC, errno.EDQUOT})
 WAKE_MILLISECONDS = 50
+NO_ROOM = frozenset({errno.ENOSPC, errno.EDQUOT})
+MANY_SYNCS = 32  # from here on, syncing the whole file system is faster
+
+_ZEROS = memoryview(bytes(256 * limits.KIB))
+# On these, syncfs writes everything and reports any error. FUSE and overlays may do neither.
+_SYNCED_WHOLE = ("ext4", "xfs", "btrfs", "f2fs", "tmpfs")
 
 
 class NoLocksError(OSError):
@@ -45,6 +54,11 @@ def closing(fd: int) -> Iterator[int]:
         yield fd
     finally:
         os.close(fd)
+
+
+def opened(folder: int, name: bytes) -> AbstractContextManager[int]:
+    """For reading, and never through a link."""
+    return closing(os.open(name, READ | os.O_NOFOLLOW, dir_fd=folder))
 
 
 def status(folder: int, name: bytes) -> os.stat_result | None:
@@ -70,6 +84,11 @@ def hash_start(fd: int, length: int, stop: Stop) -> blake3:
         hasher.update(block)
         offset += len(block)
     return hasher
+
+
+def hash_zeros(hasher: blake3, length: int) -> None:
+    for start in range(0, length, len(_ZEROS)):
+        hasher.update(_ZEROS[: length - start])
 
 
 def widen_pipe(fd: int) -> None:
@@ -120,6 +139,27 @@ def sync_if_possible(fd: int) -> None:
             raise
 
 
+def sync_file_system(fd: int) -> bool:
+    """Sync all of it, if that is as safe as syncing each file. Errors count from the open on."""
+    if not (_syncfs_reports_errors() and mounts.type_of(os.fstat(fd).st_dev) in _SYNCED_WHOLE):
+        return False
+    if _libc().syncfs(fd):
+        code = ctypes.get_errno()
+        raise OSError(code, os.strerror(code))
+    return True
+
+
+@cache
+def _syncfs_reports_errors() -> bool:
+    version = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
+    return sys.platform == "linux" and version >= (5, 8) and hasattr(_libc(), "syncfs")
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None, use_errno=True)
+
+
 def try_lock(fd: int) -> bool:
     """Take a lock that ends with the descriptor, and so with a killed process."""
     try:
@@ -147,7 +187,7 @@ def rename_new(old_folder: int, old: bytes, new_folder: int, new: bytes) -> None
     try:
         os.link(old, new, src_dir_fd=old_folder, dst_dir_fd=new_folder, follow_symlinks=False)
     except OSError as error:
-        if error.errno not in _UNSUPPORTED | {errno.EPERM}:
+        if error.errno not in NOT_OFFERED:
             raise
         raise OSError(
             errno.ENOTSUP,
@@ -158,7 +198,7 @@ def rename_new(old_folder: int, old: bytes, new_folder: int, new: bytes) -> None
 
 @cache
 def _exclusive_rename() -> tuple[Callable[[int, bytes, int, bytes, int], int], int] | None:
-    libc = ctypes.CDLL(None, use_errno=True)
+    libc = _libc()
     # RENAME_NOREPLACE on Linux, RENAME_EXCL on macOS
     for function, flag in (("renameat2", 1), ("renameatx_np", 4)):
         if hasattr(libc, function):

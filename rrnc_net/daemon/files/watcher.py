@@ -1,30 +1,34 @@
 """Finds the files in a folder that are completely written and not yet delivered.
 
 A file is complete when its stamp has stood still for the settle time and no writer is known.
-Complete files go in batches, the longest waiting first. A batch that fails is halved, so a file
-that always fails ends up alone, and is then tried again after ever longer pauses. After a
-failure new files go first, so that retries for a sink that is away keep no other sink waiting long.
+Complete files go in batches, the longest waiting first. A file that fails is tried again after
+ever longer pauses. If a batch fails as a whole, it is halved, so that a culprit ends up alone.
+After a failure new files go first, so that retries for an absent sink keep no other waiting long.
 
 A sink can tell that two names collide only within a transfer, so lookalikes always share a batch.
 """
 
 import itertools
 import os
-from collections.abc import Collection, Iterable
+import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from rrnc_net import limits
 from rrnc_net.daemon.files import mounts, system
-from rrnc_net.daemon.files.listing import Item, Skipped, Stamp, walk
+from rrnc_net.daemon.files.exchange.file_set import FileSet
+from rrnc_net.daemon.files.exchange.sender import Options
+from rrnc_net.daemon.files.exclusions import Exclusions
+from rrnc_net.daemon.files.listing import Item, Skipped
 from rrnc_net.daemon.files.lookalikes import folded
 from rrnc_net.daemon.files.names import AnyPath, printable
-from rrnc_net.daemon.files.payload import ListedPayload, Payload
+from rrnc_net.daemon.files.watch_scan import Batch, Scan, scan
 from rrnc_net.daemon.files.watch_state import WatchState
-from rrnc_net.errors import ConfigError, TransferError
+from rrnc_net.errors import ConfigError
 
 _STATE_FILE = b".rrnc-watch"
-_UNFINISHED = (b".part", b".partial", b".tmp", b".crdownload")
 _FIRST_PAUSE_SECONDS = 1.0
+_BATCHES = 8  # that a large folder is cut into, since each rewrites the whole state
 
 
 @dataclass(slots=True)
@@ -39,8 +43,16 @@ class _Waiting:
 
 class Watcher:
     def __init__(
-        self, folder: AnyPath, state_path: AnyPath | None = None, settle_seconds: float = 2.0
+        self,
+        folder: AnyPath,
+        state_path: AnyPath | None = None,
+        settle_seconds: float = 2.0,
+        *,
+        archive: bool = False,
+        exclusions: Exclusions | None = None,
+        notified: bool = False,
     ) -> None:
+        """If `notified`, it scans only when the system reports a change; else at each poll."""
         mounts.forget()
         self._folder = os.path.realpath(os.fsencode(folder))
         try:
@@ -52,50 +64,63 @@ class Watcher:
             default if state_path is None else os.path.realpath(os.fsencode(state_path))
         )
         self._settle_seconds = settle_seconds
+        self._archive = archive
+        self._rules = (exclusions or Exclusions()).below(os.fsencode(folder))
+        self._changes = None
+        if notified:
+            from rrnc_net.daemon.files.changes import Changes  # no other command needs watchdog
+
+            self._changes = Changes(self._folder, self._state.own_files)
+        self._latest = Scan({}, {}, set(), set(), ())
+        self._lookalikes: dict[bytes, list[Item]] | None = None  # of the latest scan
         self._waiting: dict[bytes, _Waiting] = {}
-        self._in_flight: dict[Payload, list[_Waiting]] = {}
+        self._in_flight: dict[FileSet, list[_Waiting]] = {}
         self._groups = itertools.count(1)
         self._failing = False
+        self._held_back: dict[Skipped, float] = {}  # each is reported if it is still there then
         self._skipped: set[Skipped] = set()
         self._reported: set[Skipped] = set()
 
-    def poll(self, now: float) -> Payload | None:
-        """Scan the folder, and return the next batch if there is one. `now` is monotonic.
+    def poll(self, now: float) -> FileSet | None:
+        """Return the next batch, if there is one. `now` is monotonic.
 
         Hand each batch back through delivered() or failed(); until then its files are not offered.
         """
         self._reported &= self._skipped
-        self._skipped = set()
-        batch = self._choose(now, self._scan(now))
-        if not batch:
+        if self._changes is None or self._changes.is_due(now):
+            began_at = time.thread_time()
+            self._scan(now)
+            if self._changes:
+                self._changes.scanned(now, time.thread_time() - began_at)
+        lasting = (one for one, due in self._held_back.items() if due <= now)
+        self._skipped = self._latest.skipped.union(lasting)
+        if not (batch := self._choose(now)):
             return None
         items = {item.name: item for waiting in batch for item in waiting.travels_with}
-        payload = ListedPayload(list(items.values()))
-        self._in_flight[payload] = batch
-        return payload
+        files = FileSet(Batch(list(items.values()), self._latest.folders), Options(self._archive))
+        self._in_flight[files] = batch
+        return files
 
-    def served(self, payload: Payload) -> frozenset[str]:
+    def served(self, files: FileSet) -> frozenset[str]:
         """The sinks that confirmed this batch in an earlier attempt."""
-        return self._in_flight[payload][0].served
+        return self._in_flight[files][0].served
 
-    def delivered(self, payload: Payload) -> None:
+    def delivered(self, files: FileSet) -> None:
         """Every sink has confirmed the batch: record it durably."""
-        for waiting in self._in_flight.pop(payload):
-            self._state.delivered[waiting.item.name] = waiting.item.stamp
-        self._failing = False
-        self._state.save()
+        self._record(self._in_flight.pop(files))
 
-    def failed(self, payload: Payload, served: Iterable[str] = (), blameless: bool = False) -> None:
+    def partly_delivered(self, files: FileSet, served: Iterable[str] = ()) -> None:
+        """Every sink has all but the batch's own failures, and `served` have those too."""
+        batch, failed = self._in_flight.pop(files), {one.name for one in files.failures()}
+        self._record(one for one in batch if one.item.name not in failed)
+        self._retry([one for one in batch if one.item.name in failed], served, pause=True)
+
+    def failed(self, files: FileSet, served: Iterable[str] = (), blameless: bool = False) -> None:
         """Only `served` have the batch. If its files are `blameless`, they stay together."""
-        batch, confirmed = self._in_flight.pop(payload), frozenset(served)
-        middle, self._failing = 0 if blameless else len(batch) // 2, True
+        batch, confirmed = self._in_flight.pop(files), frozenset(served)
+        middle = 0 if blameless else len(batch) // 2
         for half in (batch[:middle], batch[middle:]):
-            group = next(self._groups)
-            for waiting in half:
-                waiting.group, waiting.due, waiting.served = group, None, confirmed
-                if not middle:
-                    pause = max(2 * waiting.pause, _FIRST_PAUSE_SECONDS)
-                    waiting.pause = min(pause, limits.WATCH_PAUSE_SECONDS)
+            self._retry(half, confirmed, pause=not middle)
 
     def take_skipped(self) -> list[Skipped]:
         """Return what the last poll could not send, leaving out what has been reported."""
@@ -104,57 +129,48 @@ class Watcher:
         return fresh
 
     def close(self) -> None:
+        if self._changes:
+            self._changes.close()
         self._state.close()
 
-    def _scan(self, now: float) -> Collection[Item]:
-        """Bring the queue and the state up to date, and return all files."""
-        present, unreadable = self._list()
-        delivered = self._state.delivered
-        earlier, self._waiting = self._waiting, {}
-        for name, item in present.items():
-            if item.stamp.matches(delivered.get(name)):
-                continue
-            waiting = earlier.get(name)
-            if not waiting or waiting.item != item:
-                waiting = _Waiting(item, now + self._settle_seconds)
-            elif waiting.due is None:
-                waiting.due = now + waiting.pause
-            self._waiting[name] = waiting
-        gone = [name for name in delivered.keys() - present if not name.startswith(unreadable)]
+    def _record(self, batch: Iterable[_Waiting]) -> None:
+        for waiting in batch:
+            self._state.delivered[waiting.item.name] = waiting.item.row.stamp
+            if self._waiting.get(waiting.item.name) is waiting:
+                del self._waiting[waiting.item.name]
+        self._failing = False
+        self._state.save()
+
+    def _retry(self, batch: list[_Waiting], served: Iterable[str], pause: bool) -> None:
+        group, confirmed, self._failing = next(self._groups), frozenset(served), True
+        for waiting in batch:
+            waiting.group, waiting.due, waiting.served = group, None, confirmed
+            if pause:
+                longer = max(2 * waiting.pause, _FIRST_PAUSE_SECONDS)
+                waiting.pause = min(longer, limits.WATCH_PAUSE_SECONDS)
+
+    def _scan(self, now: float) -> None:
+        """Bring the queue and the state up to date."""
+        found = self._latest = scan(self._folder, self._state.own_files, self._rules, self._archive)
+        settled_at, delivered = now + self._settle_seconds, self._state.delivered
+        # A writer's temporary name is gone before it would be reported.
+        self._held_back = {one: self._held_back.get(one, settled_at) for one in found.held_back}
+        earlier, self._waiting, self._lookalikes = self._waiting, {}, None
+        for name, item in found.present.items():
+            if not (stamp := item.row.stamp).matches(delivered.get(name)):
+                waiting = earlier.get(name)
+                is_same = waiting and waiting.item.row.stamp == stamp
+                self._waiting[name] = waiting if waiting and is_same else _Waiting(item, settled_at)
+        absent = delivered.keys() - found.present
+        gone = [name for name in absent if not name.startswith(found.unreadable)]
         for name in gone:
             del delivered[name]
         if gone:
             self._state.save()
-        return present.values()
 
-    def _list(self) -> tuple[dict[bytes, Item], tuple[bytes, ...]]:
-        """Return the files by name, and the prefixes of folders that could not be read."""
-        unreadable = []
-
-        def on_error(folder: Item, error: OSError) -> None:
-            if not folder.name:
-                raise error
-            unreadable.append(folder.name + b"/")
-            self._skip(folder, f"cannot be read: {error.strerror}")
-
-        try:
-            top = Item.of(self._folder, b"", os.stat(self._folder + b"/"))
-            items = walk(top, self._is_wanted, on_error)
-            return {item.name: item for item in items if not item.is_folder}, tuple(unreadable)
-        except OSError as error:
-            raise TransferError(
-                f"cannot watch {printable(self._folder)}: {error.strerror}"
-            ) from error
-
-    def _is_wanted(self, item: Item) -> bool:
-        base = os.path.basename(item.name).lower()
-        if base.startswith(b".") or base.endswith(_UNFINISHED):
-            return False
-        if fault := item.fault:
-            self._skip(item, fault)
-        return not fault and item.path not in self._state.own_files
-
-    def _choose(self, now: float, present: Collection[Item]) -> list[_Waiting]:
+    def _choose(self, now: float) -> list[_Waiting]:
+        for waiting in self._waiting.values():
+            waiting.due = now + waiting.pause if waiting.due is None else waiting.due
         in_flight = itertools.chain.from_iterable(self._in_flight.values())
         busy = {item.name for waiting in in_flight for item in waiting.travels_with}
         due = [
@@ -162,29 +178,31 @@ class Watcher:
             for name, waiting in self._waiting.items()
             if waiting.due is not None and waiting.due <= now and name not in busy
         ]
-        lookalikes: dict[bytes, list[Item]] = {}
-        for item in present if due else ():
-            lookalikes.setdefault(folded(item.name), []).append(item)
+        most = max(limits.WATCH_BATCH_FILES, len(self._latest.present) // _BATCHES)
         batch: list[_Waiting] = []
         bytes_left = limits.WATCH_BATCH_BYTES
         for *_, name in sorted(due):
             waiting = self._waiting[name]
-            size = waiting.item.stamp.size
+            size = waiting.item.row.size
             fits = not batch or (waiting.group == batch[0].group and size <= bytes_left)
-            if fits and len(batch) < limits.WATCH_BATCH_FILES and self._is_complete(waiting.item):
-                waiting.travels_with = self._party(waiting.item, lookalikes[folded(name)], now)
+            if fits and len(batch) < most and self._is_complete(waiting.item):
+                waiting.travels_with = self._party(waiting.item, now)
                 if waiting.travels_with:
                     batch.append(waiting)
                     bytes_left -= size
         return batch
 
-    def _party(self, item: Item, lookalikes: list[Item], now: float) -> tuple[Item, ...]:
+    def _party(self, item: Item, now: float) -> tuple[Item, ...]:
         """The files that must go together with `item`, or none if it has to wait for one."""
+        if self._lookalikes is None:
+            self._lookalikes = {}
+            for other in self._latest.present.values():
+                self._lookalikes.setdefault(folded(other.name), []).append(other)
         party = []
-        for other in lookalikes:
+        for other in self._lookalikes[folded(item.name)]:
             waiting = self._waiting.get(other.name)
             settled = not waiting or waiting.group > 0 or (waiting.due or 0) <= now
-            if other == item or (settled and self._is_complete(other)):
+            if other.name == item.name or (settled and self._is_complete(other)):
                 party.append(other)
             elif other.name in self._state.delivered:
                 self._skip(item, f"waits for {printable(other.name)}, whose name is much the same")
@@ -194,11 +212,13 @@ class Watcher:
 
     def _is_complete(self, item: Item) -> bool:
         try:
+            if item.is_link:
+                return item.row.is_unchanged(os.lstat(item.path))
             with system.closing(os.open(item.path, system.READ | os.O_NOFOLLOW)) as fd:
                 if system.has_writer(fd):
                     self._skip(item, "still open for writing; it is sent once it is closed")
                     return False
-                return Stamp.of(os.fstat(fd)) == item.stamp
+                return item.row.is_unchanged(os.fstat(fd))
         except FileNotFoundError:
             return False
         except OSError as error:

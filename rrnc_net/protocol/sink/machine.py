@@ -3,6 +3,7 @@
 - A Hello changes nothing. An Offer counts only under the nonce that the sink gives out now, and
   each Offer that is taken changes that nonce; so no recording opens a transfer.
 - A new Offer ends the transfer before it.
+- Done waits until the source has heard all that the store replied.
 - Every transfer gets one Ending. After it, the source is still told how it ended if it asks.
 """
 
@@ -20,6 +21,7 @@ from rrnc_net.protocol.crypto.sealing import Envelope, Handshake, Session
 from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.endpoint.base import Endpoint
 from rrnc_net.protocol.endpoint.channel import Spread
+from rrnc_net.protocol.endpoint.replies import ReplySender
 from rrnc_net.protocol.events import Data, Ending, Proposal
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import NEVER, Batches
@@ -34,6 +36,7 @@ from rrnc_net.protocol.wire.messages import (
     Close,
     Done,
     Hash,
+    Heard,
     Hello,
     Message,
     Offer,
@@ -57,8 +60,11 @@ class _Transfer:
     window: ReceiveWindow | None
     heard_at: float
     progress_at: float
+    replies: ReplySender
     phase: Phase = Phase.OPENING
     offset: int = 0  # the store has the stream up to here
+    stored: bool = False
+    shortfall: str | None = None  # why not all that the stream held was kept
     outcome: Done | Abort | None = None
     told_at: float = -NEVER
 
@@ -69,7 +75,10 @@ class _Transfer:
 
 
 class Sink(Endpoint):
-    """With `compare_plain`, it also counts what a decoder that trusts every packet would do."""
+    """With `compare_plain`, it also counts what a decoder that trusts every packet would do.
+
+    `version` is that of the newest stream that its store can read.
+    """
 
     def __init__(
         self,
@@ -77,7 +86,9 @@ class Sink(Endpoint):
         key: bytes,
         timeout: float,
         compare_plain: bool = False,
+        version: int = 1,
     ) -> None:
+        self._version = version
         self._agreement = agreement(links.network, links.identity, links.network.source, key)
         super().__init__(links, {links.name: self._agreement.key}, End.SINK)
         self._name, self._timeout, self._compare_plain = links.name, timeout, compare_plain
@@ -86,6 +97,17 @@ class Sink(Endpoint):
         self._hellos: dict[bytes, int] = {}  # the last serial of each recent token
         self._transfers = 0
         self._transfer: _Transfer | None = None
+
+    @property
+    def reply_backlog(self) -> int:
+        """Bytes that wait for the source to acknowledge earlier ones."""
+        transfer = self._transfer
+        return transfer.replies.backlog if transfer and transfer.phase in _TAKING_PACKETS else 0
+
+    def reply(self, number: int, data: bytes) -> None:
+        """Send bytes back to the source, in order. Not for stream version 1."""
+        if self._transfer and self._transfer.number == number:
+            self._transfer.replies.write(data)
 
     def accept(self, now: float, number: int, offset: int) -> None:
         if transfer := self._move(number, Trigger.ACCEPT):
@@ -99,8 +121,14 @@ class Sink(Endpoint):
             transfer.window.news |= transfer.window.nearly_full
             transfer.window.consumed += count
 
-    def confirm(self, now: float, number: int) -> None:
-        if transfer := self._move(number, Trigger.CONFIRM):
+    def confirm(self, now: float, number: int, shortfall: str | None = None) -> None:
+        """The store has dealt with the whole stream. A `shortfall` fails the Ending."""
+        if (transfer := self._transfer) and transfer.number == number:
+            transfer.stored, transfer.shortfall = True, shortfall
+            self._confirm_if_heard(now, transfer)
+
+    def _confirm_if_heard(self, now: float, transfer: _Transfer) -> None:
+        if transfer.stored and transfer.replies.idle and transfer.move(Trigger.CONFIRM):
             transfer.outcome, transfer.heard_at = Done(), now
             self._tell(now, transfer, Done())
 
@@ -146,15 +174,19 @@ class Sink(Endpoint):
         elif self._network.version > 1 and token == envelope.attempt:  # so it is no Offer
             raise PeerError("stale-session")
         else:
-            nonce, secret = self._agreement.answer(token, self._seed)
+            nonce, secret = self._answer(token)
             session = Session(secret, self._name, End.SINK, token, nonce)
             offer = session.open(envelope)
             if not isinstance(offer, Offer):
                 raise PeerError("stale-session")
+            if not 1 <= offer.version <= self._version:
+                raise PeerError("other-version")
             self._open(now, session, origin, offer)
 
-    def _nonce_for(self, token: bytes) -> bytes:
-        return self._agreement.answer(token, self._seed)[0]
+    def _answer(self, token: bytes) -> tuple[bytes, bytes]:
+        """The nonce that the sink gives out now, and the secret that goes with it."""
+        nonce, secret = self._agreement.answer(token, self._seed)
+        return messages.marked(nonce, self._version), secret
 
     def _answer_hello(
         self, now: float, envelope: Envelope, origin: Hashable, known: _Transfer | None
@@ -168,7 +200,7 @@ class Sink(Endpoint):
             self.links.differing.discard(self._network.source)
         else:
             self.links.differing.add(self._network.source)
-        nonce = known.session.sink_nonce if known else self._nonce_for(envelope.token)
+        nonce = known.session.sink_nonce if known else self._answer(envelope.token)[0]
         challenge = Challenge(hello.serial, self._network.fingerprint, nonce)
         sealed = self._handshake.seal(envelope.token, challenge)
         self._channel.send(now, self._name, origin, sealed, self._channel.answer_spread, early=True)
@@ -177,7 +209,7 @@ class Sink(Endpoint):
         if old := self._move(self._transfers, Trigger.ABORT):
             self._ended(old, "the source began again", resumable=True)
         elif old := self._move(self._transfers, Trigger.CLOSE):
-            self._ended(old, None, resumable=old.content_id == offer.content_id)
+            self._ended(old, old.shortfall, resumable=old.content_id == offer.content_id)
         keys = TransferKeys(self._network, offer.transfer_key)
         route = self._network.sinks.index(self._name)
         window = ReceiveWindow(self.links, keys, route, self._compare_plain)
@@ -186,16 +218,21 @@ class Sink(Endpoint):
         self._transfers += 1
         self._seed = blake3(self._seed).digest()  # one way, so no later state opens this session
         self._channel.begin_session(self._name, session.secret)
+        fits = self._channel.message_bytes - messages.REPLY_OVERHEAD_BYTES
+        replies = ReplySender(min(fits, limits.REPLY_PIECE_BYTES))
         self._transfer = _Transfer(
-            self._transfers, offer.content_id, session, origin, window, now, now
+            self._transfers, offer.content_id, session, origin, window, now, now, replies
         )
-        self._events.append(Proposal(self._transfers, offer.content_id, offer.size))
+        self._events.append(Proposal(self._transfers, offer.content_id, offer.size, offer.version))
 
     def _handle_message(self, now: float, transfer: _Transfer, message: Message) -> None:
         phase, window = transfer.phase, transfer.window
         match message:
             case Hash() if phase is Phase.RECEIVING and window:
                 window.handle_hash(now, message)
+            case Heard():
+                transfer.replies.handle_heard(now, message)
+                self._confirm_if_heard(now, transfer)
             case Offer() | Ping() if transfer.outcome is not None:
                 self._tell(now, transfer, transfer.outcome)
             case Offer() | Ping() if phase is Phase.OPENING:
@@ -207,7 +244,7 @@ class Sink(Endpoint):
                     transfer.progress_at = now
                 self._tell(now, transfer, self._status(now, window))
             case Close() | Abort() if transfer.move(Trigger.CLOSE):
-                self._ended(transfer, None, heard=isinstance(message, Close))
+                self._ended(transfer, transfer.shortfall, heard=isinstance(message, Close))
             case Abort(reason) if transfer.move(Trigger.ABORT):
                 self._ended(transfer, diagnosis.source_gave_up(self.links, reason))
 
@@ -217,6 +254,25 @@ class Sink(Endpoint):
             return NEVER
         if transfer.phase is Phase.CONFIRMED:
             return self._linger(now, transfer)
+        return min(self._receive(now, transfer), self._send_replies(now, transfer))
+
+    def _send_replies(self, now: float, transfer: _Transfer) -> float:
+        replies = transfer.replies
+        if replies.idle or transfer.phase not in _TAKING_PACKETS:
+            return NEVER
+        if now >= replies.waiting_since + self._timeout:
+            reason = f"the source has not heard this sink's replies for {self._timeout:g} s"
+            self._abort(now, transfer.number, reason, retry=True, resumable=False)
+            return NEVER
+        for reply in replies.poll(now):
+            # Many copies get past junk, but would clog a slow path if each retry took them.
+            spread = Spread.WIDEST if replies.timeouts % 2 else Spread.EVERY_LINK
+            self._channel.send(
+                now, self._name, transfer.origin, transfer.session.seal(reply), spread
+            )
+        return min(replies.deadline, replies.waiting_since + self._timeout)
+
+    def _receive(self, now: float, transfer: _Transfer) -> float:
         if transfer.phase is not Phase.RECEIVING or transfer.window is None:
             return NEVER
         window = transfer.window
@@ -262,7 +318,7 @@ class Sink(Endpoint):
         leaves_at = transfer.heard_at + _LINGER_SECONDS
         if now >= leaves_at:
             transfer.move(Trigger.CLOSE)
-            self._ended(transfer, None)
+            self._ended(transfer, transfer.shortfall)
             return NEVER
         if now >= transfer.told_at + _DONE_INTERVAL_SECONDS:
             self._tell(now, transfer, Done())

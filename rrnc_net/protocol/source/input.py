@@ -14,7 +14,7 @@ class InputBuffer:
         self._offset = offset
         self._full = generation_bytes
         self._chunks: deque[tuple[float, memoryview]] = deque()
-        self._size = 0
+        self._size = self._flushed = 0
         self._ended = False
         self.exhausted = False
 
@@ -27,7 +27,7 @@ class InputBuffer:
         """When the next generation can be cut."""
         if self.exhausted:
             return NEVER
-        if self._ended or self._size >= self._full:
+        if self._ended or self._flushed or self._size >= self._full:
             return 0.0
         return self._chunks[0][0] + _COALESCE_SECONDS if self._chunks else NEVER
 
@@ -39,6 +39,10 @@ class InputBuffer:
         else:
             self._ended = True
 
+    def flush(self) -> None:
+        """No more is coming for now, so what is here need not wait."""
+        self._flushed = self._size
+
     def cut(self, most: int) -> tuple[Place, bytes | memoryview]:
         length = wanted = min(self._size, most)
         pieces = []
@@ -49,6 +53,7 @@ class InputBuffer:
                 self._chunks.appendleft((fed_at, chunk[wanted:]))
             wanted -= len(pieces[-1])
         self._size -= length
+        self._flushed = max(0, self._flushed - length)
         self.exhausted = self._ended and not self._size
         place = Place(self._offset, length, self.exhausted)
         self._offset += length

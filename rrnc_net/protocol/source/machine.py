@@ -3,7 +3,7 @@
 - A transfer begins with a handshake with each sink, and starts at the least offset that they lack.
 - One sink does not hold up the others: if it is late or lags, it waits for the next transfer.
   A stream that cannot be read twice waits for it instead, until its timeout.
-- Each sink gets one Verdict. Finish follows the last.
+- Each sink gets one Verdict, or a Deferral if it cannot read the stream. Finish follows the last.
 """
 
 from collections.abc import Collection, Hashable, Mapping
@@ -15,7 +15,7 @@ from rrnc_net.protocol.crypto.keys import KEY_BYTES, End
 from rrnc_net.protocol.crypto.sealing import TOKEN_BYTES, Envelope
 from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.endpoint.base import Endpoint
-from rrnc_net.protocol.events import Finish, Start, Verdict
+from rrnc_net.protocol.events import Answer, Deferral, Finish, Start, Verdict
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import NEVER, Batches
 from rrnc_net.protocol.source.diagnosis import at_source
@@ -38,6 +38,7 @@ class Content:
     identity: bytes  # equal for equal streams, so that a sink can resume
     size: int | None
     seekable: bool
+    version: int = 1  # of the stream
 
 
 class Source(Endpoint):
@@ -67,7 +68,12 @@ class Source(Endpoint):
         self._laggards: Laggards | None = None
         self._window: SendWindow | None = None
         self._started = False
-        self._start_by = self._finish_by = NEVER
+        self._start_by = self._finish_by = self._defer_by = NEVER
+
+    @property
+    def receivers(self) -> Collection[str]:
+        """The sinks that take part in the current transfer."""
+        return self._window.trackers.keys() if self._window else ()
 
     @property
     def writable(self) -> bool:
@@ -83,7 +89,7 @@ class Source(Endpoint):
         """Begin a run to all sinks but `skip`. An earlier run then gets no Finish."""
         fingerprint = self._network.fingerprint
         self._content, self._started, self._window = content, False, None
-        self._start_by = self._finish_by = NEVER
+        self._start_by = self._finish_by = self._defer_by = NEVER
         self._sessions = [
             SinkSession(now, sink, keys, self._channel, fingerprint, self._entropy, self._timeout)
             for sink, keys in self._agreements.items()
@@ -99,17 +105,31 @@ class Source(Endpoint):
         if self._window:
             self._window.input.feed(now, data)
 
-    def abort(self, now: float, reason: str) -> None:
+    def flush(self) -> None:
+        if self._window:
+            self._window.input.flush()
+
+    def set_aside(self, now: float, sink: str) -> None:
+        """Let this sink wait for a later transfer."""
         for session in self._sessions:
-            session.fail(now, reason)
+            if session.name == sink:
+                session.park(now)
+
+    def abort(self, now: float, reason: str, sink: str | None = None) -> None:
+        """Give up on one sink, or on all."""
+        for session in self._sessions:
+            if sink in (None, session.name):
+                session.fail(now, reason)
 
     def _handle_envelope(self, now: float, envelope: Envelope, origin: Hashable) -> None:
         session = self._by_token.get(envelope.attempt)
         if session is None:
             raise PeerError("stale-session")
-        status = session.receive(now, envelope)
-        if status and self._window:
-            self._window.handle_status(now, session.name, status)
+        received = session.receive(now, envelope)
+        if isinstance(received, bytes):
+            self._events.append(Answer(session.name, received))
+        elif received and self._window:
+            self._window.handle_status(now, session.name, received)
 
     def _advance(self, now: float, batches: Batches) -> float:
         deadline = NEVER
@@ -152,8 +172,11 @@ class Source(Endpoint):
             )
         elif session.phase is Phase.PARKED and self._started and not self._content.seekable:
             session.fail(now, "it lost the transfer, and a stream cannot be sent again")
+        elif session.phase is Phase.GREETING and now >= self._defer_by:
+            session.defer()  # a deferred sink is there, and must not wait for an absent one
         if now >= session.asks_at:
             session.ask(now)
+        session.acknowledge(now)
 
         window = self._window
         if window and session.phase is not Phase.RECEIVING and session.name in window.trackers:
@@ -165,7 +188,12 @@ class Source(Endpoint):
             self._sessions.remove(session)
             self.stats.failed_transfers += session.phase is Phase.FAILED
             self.stats.delivered_transfers += session.phase is Phase.DELIVERED
-            self._events.append(Verdict(session.name, session.failure, session.heard_at == -NEVER))
+            if session.phase is Phase.DEFERRED:
+                self._defer_by = min(self._defer_by, now + _LATE_SECONDS)
+                self._events.append(Deferral(session.name, session.version))
+            else:
+                absent = session.heard_at == -NEVER
+                self._events.append(Verdict(session.name, session.failure, absent))
             if not self._sessions:
                 self._start_by, self._finish_by = NEVER, now + _CLOSING_SECONDS
 
@@ -180,7 +208,9 @@ class Source(Endpoint):
         if self._window:
             return
         content, sessions = self._content, self._sessions
-        offer = self._offer or Offer(content.identity, content.size, self._entropy(KEY_BYTES))
+        offer = self._offer or Offer(
+            content.identity, content.size, self._entropy(KEY_BYTES), content.version
+        )
         self._offer = offer
         # Each is greeted alone, or a sink that keeps restarting would undo the others' handshakes.
         for session in [one for one in sessions if not one.sits_out] or sessions:

@@ -2,6 +2,7 @@
 
 A sink that is late, lags, restarts or asks for a retry is PARKED until the next transfer. A stream
 cannot be sent twice, so there it is FAILED instead, as is a sink that aborts or times out.
+A sink that cannot read the stream's version is DEFERRED to another run.
 """
 
 from enum import Enum, auto
@@ -15,6 +16,7 @@ class Phase(Enum):
     RECEIVING = auto()
     DELIVERED = auto()
     FAILED = auto()
+    DEFERRED = auto()
 
 
 class Trigger(Enum):
@@ -25,10 +27,11 @@ class Trigger(Enum):
     PARK = auto()
     DONE = auto()
     FAIL = auto()
+    DEFER = auto()
 
 
 _ALWAYS = {Trigger.PARK: Phase.PARKED, Trigger.DONE: Phase.DELIVERED, Trigger.FAIL: Phase.FAILED}
-_BETWEEN_TRANSFERS = _ALWAYS | {Trigger.GREET: Phase.GREETING}
+_BETWEEN_TRANSFERS = _ALWAYS | {Trigger.GREET: Phase.GREETING, Trigger.DEFER: Phase.DEFERRED}
 
 # A trigger that a phase does not list is ignored.
 TRANSITIONS: dict[Phase, dict[Trigger, Phase]] = {
@@ -40,4 +43,5 @@ TRANSITIONS: dict[Phase, dict[Trigger, Phase]] = {
     Phase.RECEIVING: _ALWAYS,
     Phase.DELIVERED: {},
     Phase.FAILED: {},
+    Phase.DEFERRED: {},
 }

@@ -10,6 +10,7 @@ from rrnc_net.protocol.crypto.agreement import Agreement, Attempt
 from rrnc_net.protocol.crypto.keys import End
 from rrnc_net.protocol.crypto.sealing import Envelope, Handshake, Session
 from rrnc_net.protocol.endpoint.channel import Channel, Spread
+from rrnc_net.protocol.endpoint.replies import ReplyReceiver
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.source.phases import TRANSITIONS, Phase, Trigger
 from rrnc_net.protocol.wire import Kind, PeerError, messages
@@ -24,6 +25,7 @@ from rrnc_net.protocol.wire.messages import (
     Message,
     Offer,
     Ping,
+    Reply,
     Status,
 )
 
@@ -72,6 +74,9 @@ class SinkSession:
         self._hellos: dict[int, tuple[float, Spread]] = {}  # when and how each was sent
         self._took_widest = False  # for the last Hello to be answered
         self.stage_rtt = 0.0
+        self.version: int | None = None  # the newest stream that the sink takes
+        self._replies = ReplyReceiver()
+        self._owes_heard = False
 
     @property
     def token(self) -> bytes:
@@ -131,6 +136,15 @@ class SinkSession:
         if tell and self._sealer:
             self._send_final(now, messages.abort(failure, self._channel.message_bytes))
 
+    def defer(self) -> None:
+        self._move(Trigger.DEFER)
+
+    def acknowledge(self, now: float) -> None:
+        """One Heard serves all the Replies since the last poll."""
+        if self._owes_heard and self._sealer:
+            self.send(now, self._replies.heard(), self._channel.answer_spread)
+        self._owes_heard = False
+
     def expect(self, now: float) -> None:
         """A generation is on its way, so silence from here on is worth a Ping."""
         self.generations += 1
@@ -164,8 +178,8 @@ class SinkSession:
         self._asked_at = now
         self._unanswered += 1
 
-    def receive(self, now: float, envelope: Envelope) -> Status | None:
-        """Act on a message. A Status is for the caller."""
+    def receive(self, now: float, envelope: Envelope) -> Status | bytes | None:
+        """Act on a message. A Status is for the caller, and so are bytes that the sink replies."""
         if envelope.kind == Kind.HANDSHAKE:
             message = self._handshake.open(envelope)
             if isinstance(message, Challenge) and not self.finished:
@@ -182,6 +196,12 @@ class SinkSession:
         match message:
             case Status() if self.phase is Phase.RECEIVING:
                 return message
+            case Reply():
+                self._owes_heard = True
+                data = self._replies.receive(message)
+                if data and self.phase is Phase.RECEIVING:
+                    self.progress_at = now
+                return data or None
             case Busy() if self.phase is Phase.OFFERING:
                 self.progress_at = now
             case Accept(offset) if self.phase is Phase.OFFERING:
@@ -229,8 +249,13 @@ class SinkSession:
         elif self._sealer and self._sealer.sink_nonce == challenge.nonce:
             return
         elif Trigger.CHALLENGE in TRANSITIONS[self.phase]:
-            secret = self._attempt.secret_for(challenge.nonce)
+            nonce, version = messages.unmarked(challenge.nonce)
+            secret, self.version = self._attempt.secret_for(nonce), version
+            if self._offer and self._offer.version > version:
+                self.defer()
+                return
             self._move(Trigger.CHALLENGE)
+            self._replies = ReplyReceiver()
             sent = self._sealer.sent if self._sealer else 0
             self._sealer = Session(secret, self.name, End.SOURCE, self.token, challenge.nonce, sent)
             self._channel.begin_session(self.name, secret)

@@ -22,13 +22,14 @@ class Challenge(NamedTuple):
 
     serial: int
     fingerprint: bytes
-    nonce: bytes
+    nonce: bytes  # ends in a mark, if the sink takes more than stream version 1
 
 
 class Offer(NamedTuple):
     content_id: bytes
     size: int | None
     transfer_key: bytes
+    version: int = 1  # of the stream; left out if 1, as the release expects
 
 
 class Accept(NamedTuple):
@@ -94,7 +95,22 @@ class Close(NamedTuple):
     """Source: the Done has been heard."""
 
 
-Message = Hello | Challenge | Offer | Accept | Busy | Hash | Status | Ping | Done | Abort | Close
+class Reply(NamedTuple):
+    """Sink: one piece of the byte stream that it sends back."""
+
+    number: int
+    data: bytes
+
+
+class Heard(NamedTuple):
+    """Source: the ACK of Replies."""
+
+    base: int  # every piece before this has arrived
+    held: int  # bit i is set if piece base + i has
+
+
+_Released = Hello | Challenge | Offer | Accept | Busy | Hash | Status | Ping | Done | Abort | Close
+Message = _Released | Reply | Heard
 
 _TYPES: tuple[type[Message], ...] = get_args(Message)
 _FIELD_TYPES = [
@@ -106,6 +122,7 @@ _FIELD_TYPES = [
 HASH_OVERHEAD_BYTES = 48
 STATUS_OVERHEAD_BYTES = 32 + limits.WINDOW_GENERATIONS // 8
 NEED_BYTES = 24
+REPLY_OVERHEAD_BYTES = 16
 HELD_BITS = 64  # msgpack's widest integer
 
 
@@ -115,8 +132,20 @@ def abort(reason: str, max_bytes: int, retry: bool = False) -> Abort:
     return Abort(encoded.decode(errors="ignore"), retry)
 
 
+def marked(nonce: bytes, version: int) -> bytes:
+    """Add the newest stream version that a sink takes. The release accepts any nonce, but no
+    further field. An unmarked nonce has an even length.
+    """
+    return nonce + bytes([version]) if version > 1 else nonce
+
+
+def unmarked(nonce: bytes) -> tuple[bytes, int]:
+    return (nonce[:-1], nonce[-1]) if len(nonce) % 2 else (nonce, 1)
+
+
 def encode(message: Message) -> bytes:
-    return pack([_TYPES.index(type(message)), *message])
+    is_short = isinstance(message, Offer) and message.version == 1
+    return pack([_TYPES.index(type(message)), *(message[:-1] if is_short else message)])
 
 
 def decode(data: bytes) -> Message:
@@ -128,6 +157,7 @@ def decode(data: bytes) -> Message:
     types = _FIELD_TYPES[index]
     if kind is Offer:
         types = [bytes, type(None) if fields[2:3] == [None] else int, bytes]
+        types += [int] if fields[4:] else []
     message: Message = kind(*expect(fields[1:], *types))
     if isinstance(message, Status):
         return message._replace(needs=[_need(need) for need in message.needs])

@@ -2,8 +2,7 @@ import os
 import random
 import stat
 
-from rrnc_net.daemon.files import BytesPayload
-from rrnc_net.errors import TransferError
+from rrnc_net.daemon.files import Arguments, BytesPayload, Exclusions, FileSet, Options
 
 STATE = ".rrnc-partial"
 MTIME_NS = 1_700_000_000_123_456_789
@@ -79,19 +78,80 @@ def send_raw(store, stream, size=None):
     store.release()
 
 
+def file_set(*paths, exclude=(), **options):
+    return FileSet(Arguments(paths, Exclusions(exclude)), Options(**options))
+
+
+class Talk:
+    """One transfer in stream version 2, without a network. The sinks are named 0, 1 and so on."""
+
+    def __init__(self, files, *stores):
+        self.files, self.stores = files, {str(index): store for index, store in enumerate(stores)}
+        self.receivers = {
+            sink: store.converse(files.content_id, int(sink)) for sink, store in self.stores.items()
+        }
+        self.sender = files.converse({sink: int(sink) for sink in self.stores})
+        self.stream = bytearray()
+        self.round_trips = 0
+
+    def step(self, limit=1 << 20):
+        chunk = self.sender.read(limit)
+        self.stream += chunk
+        for store in self.stores.values():
+            store.write(chunk)
+        if self.sender.waiting:
+            self.round_trips += 1
+            self.answer()
+
+    def answer(self):
+        for sink, receiver in self.receivers.items():
+            self.files.receive(sink, receiver.answers.take())
+
+    def until(self, stream_bytes):
+        while len(self.stream) < stream_bytes:
+            assert not self.sender.ended
+            self.step(limit=1)
+        return self
+
+    def finish(self):
+        while not self.sender.ended:
+            self.step()
+        for store in self.stores.values():
+            store.commit()
+            store.release()
+        self.answer()
+        self.files.close()
+        self.sent, self.already_there = (
+            list(map(os.fsdecode, names)) for names in self.files.outcomes()
+        )
+        self.failed = {os.fsdecode(one.name): one.reason for one in self.files.failures()}
+        # The two ends must never disagree on whether all is there.
+        for sink, receiver in self.receivers.items():
+            assert bool(receiver.shortfall) == bool(self.files.shortfall(sink))
+        return self
+
+
+def sync(tree, *stores, **options):
+    return Talk(file_set(tree, **options), *stores).finish()
+
+
+def listed(files):
+    """How many files a watcher's batch has, and their bytes."""
+    payload = files.plain([])
+    return payload.files, payload.file_bytes
+
+
 def watch(watcher, store, times, failures=None):
-    """Poll and send at the given times, and return the names that were confirmed."""
+    """Poll and send at the given times, and return the names that arrived."""
     names = []
     for now in times:
-        if payload := watcher.poll(now):
-            try:
-                send(payload, store)
-            except TransferError as error:
-                store.take_deliveries()
-                watcher.failed(payload)
-                if failures is not None:
-                    failures.append(str(error))
+        if files := watcher.poll(now):
+            failed = Talk(files, store).finish().failed
+            names += [delivery.name for delivery in store.take_deliveries() if delivery.fresh]
+            if failed:
+                watcher.partly_delivered(files)
             else:
-                names += [delivery.name for delivery in store.take_deliveries()]
-                watcher.delivered(payload)
+                watcher.delivered(files)
+            if failures is not None:
+                failures += failed.values()
     return sorted(names)

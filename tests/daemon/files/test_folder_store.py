@@ -43,7 +43,7 @@ def test_a_tree_arrives_exact(tmp_path, store, out, limit):
     deliveries = store.take_deliveries()
     assert len(deliveries) == len(names)
     digest = blake3(files["run.sh"]).hexdigest()
-    assert Delivery("t/run.sh", out / "t/run.sh", 250, digest) in deliveries
+    assert Delivery("t/run.sh", out, 250, digest) in deliveries
     assert store.take_deliveries() == []
 
 

@@ -184,7 +184,7 @@ def test_a_lookalike_that_joins_a_retry_still_goes_to_every_sink(watched):
     watcher.poll(3)
     watcher.failed(watcher.poll(9), ["far"], blameless=True)
     retry = watcher.poll(10)
-    assert (retry.files, watcher.served(retry)) == (2, {"near"})
+    assert (listed(retry)[0], watcher.served(retry)) == (2, {"near"})
     watcher.delivered(retry)
     assert watcher.served(watcher.poll(20)) == {"far"}
 

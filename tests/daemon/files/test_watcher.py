@@ -5,7 +5,7 @@ import pytest
 
 from rrnc_net.daemon.files import FolderStore, Watcher
 from rrnc_net.errors import ConfigError, TransferError
-from tests.daemon.files.helpers import make_tree, watch
+from tests.daemon.files.helpers import listed, make_tree, watch
 
 
 @pytest.fixture
@@ -97,15 +97,15 @@ def test_a_batch_for_an_absent_sink_stays_whole_and_lets_new_files_pass(folder, 
     make_tree(folder, {"new": b"1"})
     watcher.poll(3)
     new, old = watcher.poll(30), watcher.poll(30)
-    assert (new.files, watcher.served(new)) == (1, set())
-    assert (old.files, watcher.served(old)) == (2, {"near"})
+    assert (listed(new)[0], watcher.served(new)) == (1, set())
+    assert (listed(old)[0], watcher.served(old)) == (2, {"near"})
 
 
 def test_a_large_file_goes_alone(folder, watcher):
     make_tree(folder, {"a": b"1", "b": b"", "c": b"1"})
     os.truncate(folder / "b", 65 << 20)
     watcher.poll(0)
-    assert [watcher.poll(2).file_bytes, watcher.poll(2).file_bytes] == [2, 65 << 20]
+    assert [listed(watcher.poll(2)), listed(watcher.poll(2))] == [(2, 2), (1, 65 << 20)]
 
 
 def test_unreadable_paths_hold_up_no_other_and_are_not_forgotten(user_path):
