@@ -1,1 +1,1 @@
-"""Benchmarks. Run them from the checkout: python -m benchmarks.network, .speed or .endurance."""
+"""Benchmarks. Run them from the checkout: python -m benchmarks.network, and so on."""

@@ -32,7 +32,6 @@ ROWS = {
         for kind, what in (("junk", "junk"), ("invented", "invented groups"))
         for victim in ("relay", "sink")
     },
-    "small-files": Row(INPUTS, "small files", inputs.small_files),
     "long-stream": Row(INPUTS, "a long stream", inputs.long_stream),
     "trickle": Row(INPUTS, "a trickle", inputs.trickle),
 }
@@ -47,7 +46,6 @@ ROWS = {
     default=240.0,
     help="A flood waits for a slow victim only so long; the kernel drops the excess.",
 )
-@click.option("--files", type=COUNT, default=2000, help="How many small files.")
 @click.option("--stream-size", type=COUNT, default=4400, help="MB in the long stream.")
 @click.option("--drips", type=COUNT, default=20, help="Writes in the trickle.")
 def main(rows: list[str], models: list[Model], root: Path | None, **options: Any) -> None:

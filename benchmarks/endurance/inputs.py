@@ -1,7 +1,5 @@
 """Ordinary input at its extremes, through one relay."""
 
-import os
-import random
 import statistics
 import time
 from collections.abc import Iterator
@@ -9,13 +7,11 @@ from contextlib import contextmanager
 
 from benchmarks.endurance.rows import MEMORY, Cells, Settings, peaks
 from benchmarks.harness.data import MB, blocks
-from benchmarks.harness.processes import START_SECONDS, NoResult, Workspace
+from benchmarks.harness.processes import START_SECONDS, Workspace
 from benchmarks.harness.rig import Rig, on_loopback
 from benchmarks.harness.stream import Stream
 from rrnc_net.network.shapes import layered
 
-_FOLDERS = 20
-_LARGEST_FILE_BYTES = 8192
 _DRIP_BYTES, _DRIP_INTERVAL = 80, 0.25
 _SLOWEST = 10  # MB/s, below which the long stream is given up
 
@@ -26,28 +22,6 @@ def _one_relay(settings: Settings) -> Iterator[Rig]:
         rig = Rig(space, on_loopback(layered([1], model=settings.model)), verbose=settings.verbose)
         rig.start_relays()
         yield rig
-
-
-def small_files(settings: Settings) -> Cells:
-    rng = random.Random(0)
-    files = {
-        f"tree/{number % _FOLDERS}/{number}": rng.randbytes(rng.randint(1, _LARGEST_FILE_BYTES))
-        for number in range(settings.files)
-    }
-    with _one_relay(settings) as rig:
-        rig.start_sinks()
-        for name, content in files.items():
-            path = rig.space.folder / name
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(content)
-        os.sync()  # or the sink's syncs would pay for writing the originals
-        wall = rig.send_path(rig.space.folder / "tree", 2 * START_SECONDS).wall
-        inbox = rig.inbox("sink")
-        copies = (path for path in (inbox / "tree").rglob("*") if path.is_file())
-        if {str(path.relative_to(inbox)): path.read_bytes() for path in copies} != files:
-            raise NoResult("WRONG BYTES, or files missing")
-    result = f"{len(files):,} in {wall:.1f} s"
-    return {"result": result, MEMORY: peaks(rig)}
 
 
 def long_stream(settings: Settings) -> Cells:

@@ -19,7 +19,6 @@ class Settings:
     verbose: bool
     datagrams: int
     flood_seconds: float
-    files: int
     stream_size: int  # MB
     drips: int
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 
@@ -18,6 +19,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks 
 RUNS = {
     "awkward": ("liar-merge --model secret-channel", r"secret-channel: 0\.[1-9]"),
     "fidelity": ("polluter --seconds 1", r"difference: [-+]"),
+    "folders": ("files watch --files 50 --repeats 1 --idle-seconds 0.1", r"(?s)ratio: .*of a core"),
     "generated": ("declared --seeds 2 --seconds 3", r"median 0\.[1-9]"),
     "steering": ("malicious one-path --seeds 4 --seconds 3", r"(?s)median 0\.[1-9].*1 of 1 finish"),
     "network": (
@@ -37,6 +39,8 @@ RUNS = {
 def test_a_tiny_run_gives_a_figure(name, tmp_path):
     if name in ("network", "fidelity") and (reason := netns.available()):
         pytest.skip(reason)
+    if name == "folders" and not shutil.which("rsync"):
+        pytest.skip("rsync is not installed")
     arguments, figure = RUNS[name]
     scratch = tmp_path / "scratch"
     scratch.mkdir()

@@ -8,6 +8,7 @@ from signal import SIGKILL, SIGTERM
 import pytest
 from blake3 import blake3
 
+from tests.daemon.files.helpers import make_tree
 from tests.e2e.helpers import LONG, SHARED, SIDE, SLOW, arrived, names_in, random_file, under_way
 
 NAMES = [
@@ -69,8 +70,40 @@ def test_links_and_special_files_are_never_skipped_silently(deploy):
     skipped = [str(tree / "link"), str(tree / "pipe")]
     assert [line["path"] for line in source.lines("skipped")] == skipped
     assert [entry["path"] for entry in source.summary["skipped"]] == skipped
+    last = source.lines()[-1]
+    assert (last["left_out"], last["hint"]) == (2, "1 symbolic link was left out; -a keeps links")
     assert os.listdir(cluster.out / "tree") == []
     assert arrived(named, cluster.out) and not (cluster.out / "named").is_symlink()
+
+
+def test_a_dry_run_and_then_one_with_a_file_that_fails(deploy):
+    cluster = deploy([], SIDE, version=2)
+    tree = make_tree(cluster.folder / "t", {"differs": b"1", "new": b"2", "same": b"3", "x.o": b""})
+    (tree / "link").symlink_to("new")
+    make_tree(cluster.out / "t", {"differs": b"theirs", "same": b"3"})
+    for flags in ["-an"], ["--archive"]:
+        assert sorted(os.listdir(cluster.out / "t")) == ["differs", "same"]
+        sink, source = cluster.sink("--once"), cluster.source(tree, *flags, "--exclude", "*.o")
+        assert "differs already exists" in source.failure() and sink.finish() == 1
+        summary, is_dry = source.summary, flags == ["-an"]
+        assert (summary["sent"], summary["already_there"]) == (["t/link", "t/new"], ["t/same"])
+        assert summary["skipped"] == [{"path": str(tree / "x.o"), "reason": "excluded"}]
+        assert [line["path"] for line in source.lines("failed")] == [str(tree / "differs")]
+        assert len(source.lines("would send")) == 2 * is_dry
+        for summary in source.summary, sink.summary:
+            assert [failure["name"] for failure in summary["failed"]] == ["t/differs"]
+            assert summary["dry_run"] == is_dry
+    assert (cluster.out / "t/link").read_bytes() == b"2"
+
+
+def test_a_sink_that_writes_to_its_output_gets_a_run_of_its_own(deploy):
+    cluster = deploy([], SHARED, sinks=2)
+    path = random_file(cluster)
+    piped = cluster.sink("--once", node="sink1", out="-")
+    stored, source = cluster.sink("--once", node="sink2"), cluster.source("-a", path)
+    assert source.finish() == piped.finish() == stored.finish() == 0
+    assert piped.output == path.read_bytes() and arrived(path, cluster.out)
+    assert [line["sink"] for line in source.lines("-a cannot be honoured")] == ["sink1"]
 
 
 def test_an_existing_file_is_kept_unless_the_sink_may_overwrite(deploy):

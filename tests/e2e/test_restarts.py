@@ -1,11 +1,14 @@
 """Daemons that start late, are killed, or are asked to stop."""
 
 import os
+import random
+from contextlib import suppress
 from signal import SIGINT, SIGKILL, SIGTERM
 
 import pytest
 
 from rrnc_net.protocol.generations import generation_bytes
+from tests.daemon.files.helpers import make_tree, snapshot
 from tests.e2e.helpers import (
     LONG,
     SHARED,
@@ -145,3 +148,26 @@ def test_a_dead_sink_fails_alone(deploy, model):
     assert sorted(line["sink"] for line in source.lines("not delivered")) == ["sink1", "sink3"]
     verdicts = {name: sink["delivered"] for name, sink in source.summary["sinks"].items()}
     assert verdicts == {"sink1": False, "sink2": True, "sink3": False}
+
+
+@pytest.mark.slow
+def test_either_end_is_killed_at_random_and_one_more_run_makes_the_trees_equal(deploy, model):
+    cluster, rng = deploy([], model, rate=SLOW), random.Random(str(model))
+    sizes = {f"{number % 7}/{number}": rng.choice([0, 500, 20_000]) for number in range(300)}
+    files = {name: rng.randbytes(size) for name, size in (sizes | {"3/big": LONG}).items()}
+    tree = make_tree(cluster.folder / "in/t", files)
+
+    def stored():
+        with suppress(FileNotFoundError):
+            return sum(path.stat().st_size for path in cluster.out.rglob("*") if path.is_file())
+
+    start = {"sink": cluster.sink, "source": lambda: cluster.source("-a", tree)}
+    nodes = {role: start[role]() for role in start}
+    points = sorted(rng.sample(range(3_500_000), 4))
+    for point, role in zip(points, rng.sample([*start] * 2, 4), strict=True):
+        nodes["source"].until(lambda point=point: (stored() or 0) >= point)
+        assert nodes[role].finish(SIGKILL) == -SIGKILL
+        nodes[role] = start[role]()
+    assert nodes["source"].finish() == 0
+    assert snapshot(cluster.out) == snapshot(tree.parent)
+    assert nodes["source"].summary["resumed_at"] > points[-1] / 2

@@ -64,6 +64,21 @@ def test_a_transfer_that_the_release_began_is_resumed(deploy, release, model, up
     assert nodes["source"].summary["resumed_at"] >= written
 
 
+def test_a_released_sink_gets_what_it_can_and_the_source_says_what_not(deploy, release):
+    net = deploy("secret-channel")
+    tree = net.file("tree/file", 1000).parent
+    net.file("tree/excluded.o", 10)
+    (tree / "link").symlink_to("file")
+    net.start(CURRENT, "relay")
+    net.start(release, "sink")
+    assert "--dry-run cannot ask it" in net.start(CURRENT, "source", "-n", tree).failure()
+    assert names_in(net.out) == []
+    source = net.start(CURRENT, "source", "-a", "--exclude", "*.o", tree)
+    assert source.finish() == 0 and names_in(net.out / "tree") == ["file"]
+    assert source.lines("-a cannot be honoured") and "newer sink" in source.lines()[-1]["hint"]
+    assert source.summary["sent"] == ["tree/file"]
+
+
 def test_what_the_release_watched_and_delivered_is_not_sent_again(deploy, release):
     net = deploy("secret-channel")
     early, changed = net.file("outbox/early", 1000), net.file("outbox/changed", 1000)

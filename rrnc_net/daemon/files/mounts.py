@@ -60,7 +60,7 @@ def from_mountinfo(table: bytes, device: int) -> str:
 
 
 def from_bsd_mount(table: bytes, device: int) -> str:
-    for path, kind in re.findall(rb"(?m)^.*? on (/.*) \((\w+)[^(]*\)$", table):
+    for path, kind in reversed(re.findall(rb"(?m)^.*? on (/.*) \((\w+)[^(]*\)$", table)):
         name = os.fsdecode(kind)
         # The table has no device numbers, and a stat can hang on a dead NFS server.
         with suppress(OSError):

@@ -18,6 +18,7 @@ from tests.daemon.files.file_systems import (
 )
 from tests.daemon.files.helpers import (
     STATE,
+    listed,
     make_tree,
     read_all,
     send,
@@ -152,7 +153,7 @@ def test_a_watcher_never_parts_lookalikes(watched, out, monkeypatch, at_once):
         watcher.close()
         watcher = Watcher(watched)
     make_tree(watched, {"Makefile": b"2", "other": b"3"})
-    assert watch(watcher, store, range(3, 30), failures) == ["other"]
+    assert watch(watcher, store, range(3, 30), failures) == ["Makefile"] * at_once + ["other"]
     assert failures
     assert all("'Makefile'" in failure and "'makefile'" in failure for failure in failures)
     assert contents(out) == [b"2" if at_once else b"1", b"3"]

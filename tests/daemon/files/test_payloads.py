@@ -99,10 +99,10 @@ def test_bad_arguments(tmp_path, monkeypatch, paths, message):
 
 
 @pytest.mark.parametrize("name", ["sub", "sub/secret"])
-def test_unreadable_paths_fail_before_the_start(user_path, name):
+def test_an_unreadable_argument_fails_before_the_start(user_path, name):
     (make_tree(user_path, {"sub/secret": b"1"}) / name).chmod(0)
     with pytest.raises(ConfigError, match=f"{name}: Permission denied"):
-        PathPayload([user_path])
+        PathPayload([user_path / name])
 
 
 @pytest.mark.parametrize("content", [noise(1000, 1), noise(10), noise(2000), None], ids=range(4))

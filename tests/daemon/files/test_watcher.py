@@ -1,11 +1,17 @@
 import os
 import sys
+import time
+from contextlib import closing
 
 import pytest
 
-from rrnc_net.daemon.files import FolderStore, Watcher
+from rrnc_net.daemon.files import Exclusions, FolderStore, Watcher, mounts
+from rrnc_net.daemon.files import watcher as watcher_module
+from rrnc_net.daemon.files.changes import Changes
+from rrnc_net.daemon.files.watch_scan import scan
 from rrnc_net.errors import ConfigError, TransferError
-from tests.daemon.files.helpers import listed, make_tree, watch
+from tests.daemon.files.helpers import Talk, listed, make_tree, watch
+from tests.support.processes import until
 
 
 @pytest.fixture
@@ -41,13 +47,82 @@ def test_a_file_that_is_open_for_writing_waits(folder, watcher, store):
         assert watch(watcher, store, [61]) == ["a"]
 
 
-def test_unfinished_names_are_ignored_and_links_are_reported_once(folder, store):
-    make_tree(folder, dict.fromkeys([".a", ".git/b", "c.part", "d.TMP", "e"], b"1"))
+def test_what_is_left_out_is_reported_once(folder, store):
+    make_tree(folder, dict.fromkeys([".a", ".git/b", "c.part", "d.TMP", "e", "f.o"], b"1"))
     (folder / "link").symlink_to("e")
-    watcher = Watcher(folder, folder / "state")
+    watcher = Watcher(folder, folder / "state", exclusions=Exclusions(["*.o"]))
     assert watch(watcher, store, [0, 2]) == ["e"]
-    assert [skipped.reason for skipped in watcher.take_skipped()] == ["a symbolic link"]
+    assert {os.path.basename(path): why.split()[-1] for path, why in watcher.take_skipped()} == {
+        ".a": "'!.*'",
+        ".git": "'!.*'",
+        "c.part": "'!*.part'",
+        "d.TMP": "'!*.TMP'",
+        "link": "link",
+    }
     assert watch(watcher, store, [4, 6]) == watcher.take_skipped() == []
+
+
+def test_the_advised_pattern_takes_dot_files_in_but_never_the_state(folder, store):
+    make_tree(folder, dict.fromkeys([".a", ".git/b", "c.part"], b"1"))
+    watcher = Watcher(folder, exclusions=Exclusions(["!.*"]))
+    assert watch(watcher, store, [0, 2, 4, 6]) == [".a", ".git/b"]
+
+
+def test_a_writers_temporary_name_is_not_reported(folder, watcher, store):
+    make_tree(folder, {".a.swp": b"1"})
+    watcher.poll(0)
+    (folder / ".a.swp").rename(folder / "a")
+    assert watcher.take_skipped() == []
+    assert watch(watcher, store, [1, 3]) == ["a"]
+    assert watcher.take_skipped() == []
+
+
+def test_archive_sends_links_and_the_modes_of_folders(folder, store, out):
+    make_tree(folder, {"private/a": b"1"})
+    (folder / "private").chmod(0o710)
+    (folder / "private/link").symlink_to("a")
+    assert watch(Watcher(folder, archive=True), store, [0, 2]) == ["private/a"]
+    assert os.readlink(out / "private/link") == "a"
+    assert (out / "private").stat().st_mode & 0o777 == 0o710
+
+
+def test_a_file_that_changes_after_it_has_settled_must_settle_again(folder, watcher, store, out):
+    make_tree(folder, {"a": b"1", "b": b"1"})
+    watcher.poll(0)
+    files = watcher.poll(2)
+    make_tree(folder, {"a": b"half"})
+    assert list(Talk(files, store).finish().failed) == ["a"]
+    watcher.partly_delivered(files)
+    assert os.listdir(out) == ["b"]
+    store.take_deliveries()
+    assert watch(watcher, store, [3, 4.9]) == []
+    assert watch(watcher, store, [5]) == ["a"]
+
+
+@pytest.mark.parametrize("notifies", [True, False])
+def test_an_idle_folder_is_scanned_only_where_nothing_notifies(folder, monkeypatch, notifies):
+    scans = []
+    monkeypatch.setattr(mounts, "notifies", lambda _: notifies)
+    monkeypatch.setattr(watcher_module, "scan", lambda *given: scans.append(1) or scan(*given))
+    monkeypatch.setattr(time, "thread_time", lambda: 0.0)
+    make_tree(folder, {"deep/er": None})
+    with closing(Watcher(folder, notified=True)) as watcher:
+        assert not any(map(watcher.poll, range(20)))
+        assert len(scans) == (1 if notifies else 20)
+        make_tree(folder, {"deep/er/new/a": b"1"})
+        until(lambda: watcher.poll(20) or watcher.poll(22) or watcher.poll(25))
+
+
+def test_a_missed_notification_is_made_up_for(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(Changes, "on_any_event", lambda *_: None)
+    monkeypatch.setattr(time, "thread_time", lambda: 0.0)
+    with closing(Watcher(folder, notified=True)) as watcher:
+        watcher.poll(0)
+        make_tree(folder, {"a": b"1"})
+        assert [now for now in range(40) if watcher.poll(now)] == [32]
+        folder.rename(tmp_path / "moved")
+        with pytest.raises(TransferError, match="cannot watch"):
+            watcher.poll(40)
 
 
 def test_a_restart_neither_loses_nor_repeats(folder, watcher, store):
