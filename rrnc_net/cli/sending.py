@@ -130,7 +130,15 @@ class Dispatch:
 
     async def _send(self, what: FileSet | Payload, served: Collection[str] = ()) -> bool:
         daemon, run = self._daemon, _Run(self._daemon, what)
-        daemon.on_verdict = run.log_verdict
+        postponed: list[tuple[Sending, str]] = []
+
+        def on_verdict(sending: Sending, sink: str) -> None:
+            if len(sending.verdicts) < len(daemon.network.sinks):
+                run.log_verdict(sending, sink)
+            else:  # so that it is the last line, after any about the sink's going away
+                postponed.append((sending, sink))
+
+        daemon.on_verdict = on_verdict
         reminder = asyncio.get_running_loop().call_later(_REMINDER_SECONDS, self._remind)
         try:
             async with progress.showing(
@@ -143,6 +151,8 @@ class Dispatch:
                     await daemon.send(what)
         finally:
             reminder.cancel()
+            for verdict in postponed:
+                run.log_verdict(*verdict)
             if self._as_json and daemon.sending:
                 run.print_summary(daemon.sending)
         return succeeded(daemon)

@@ -12,7 +12,7 @@ from rrnc_net.daemon import feeds
 from rrnc_net.daemon.files import FolderStore
 from rrnc_net.daemon.files.exchange.answers import AnswerWriter
 from rrnc_net.testing import local_network
-from tests.api.helpers import next_delivery, noise, until
+from tests.api.helpers import at_sink, next_delivery, noise, until
 from tests.daemon.files.helpers import make_tree, snapshot
 
 pytestmark = pytest.mark.usefixtures("no_loop_errors")
@@ -32,7 +32,7 @@ async def test_the_receipt_lists_each_file_once_past_a_polluter(tree, tmp_path, 
         assert dry.sent == ("t/a", "t/b/c") and os.listdir(tmp_path / "sink") == []
         assert sorted(dry.skipped.values()) == ["a symbolic link", "excluded"]
         assert (await net.source.send_path(tree, exclude=["*.o"])).sent == dry.sent
-        assert net.sink.counts().error_rank > 0
+        assert at_sink(net.sink, "polluted_packets") > 0
         make_tree(tmp_path, {"sink/t/x.o": b"theirs"})
         with pytest.raises(UndeliveredError, match=r"x\.o already exists") as caught:
             await net.source.send_path(tree, archive=True)
@@ -42,8 +42,8 @@ async def test_the_receipt_lists_each_file_once_past_a_polluter(tree, tmp_path, 
         assert [(await next_delivery(net.sink)).name for _ in range(4)] == [*dry.sent] * 2
         with pytest.raises(UndeliveredError, match=r"x\.o already exists"):
             await next_delivery(net.sink)
-        for counts in net.source.counts(), net.sink.counts():
-            assert (counts.delivered_transfers, counts.failed_transfers) == (2, 1)
+        for stats in net.source._daemon.stats, net.sink._daemon.stats:
+            assert (stats.delivered_transfers, stats.failed_transfers) == (2, 1)
 
 
 async def test_many_refusals_all_reach_the_source(tmp_path, model):
@@ -68,7 +68,7 @@ async def test_a_sink_that_does_not_answer_holds_up_no_other(tree, tmp_path, mon
     monkeypatch.setattr(FolderStore, "write", drowsy)
     async with local_network(tmp_path, [], sinks=2, timeout=60) as net:
         sending = asyncio.create_task(net.source.send_path(tree))
-        await until(lambda: net.source.counts().delivered_transfers)
+        await until(lambda: net.source._daemon.stats.delivered_transfers)
         assert snapshot(tmp_path / "sink1") == snapshot(tree.parent)
         awake.set()
         assert len((await sending).sent) == 3

@@ -183,11 +183,10 @@ class Arguments:
         mounts.forget()
         self._exclusions = exclusions or Exclusions()
         self._excluded: list[Skipped] = []
-        own_rules = self._exclusions.for_arguments()
         by_name: dict[bytes, Item] = {}
         for path in paths:
             item = _argument(os.fsencode(path))
-            if own_rules.verdict(item.name, item.is_folder):
+            if self._exclusions.verdict(item.name, item.is_folder, is_argument=True):
                 self._excluded.append(Skipped(printable(item.path), EXCLUDED))
             elif other := by_name.get(item.name):
                 raise ConfigError(

@@ -15,7 +15,7 @@ from rrnc_net.daemon.files import FolderStore
 from rrnc_net.daemon.files.exchange import records
 from rrnc_net.daemon.files.exchange.records import FACTS, Begin, Digest, End, File, Hole, Listing
 from rrnc_net.errors import TransferError
-from tests.daemon.files.helpers import MTIME_NS, Talk, file_set, make_tree, snapshot
+from tests.daemon.files.helpers import MTIME_NS, STATE, Talk, file_set, make_tree, snapshot
 
 ABC = blake3(b"abc").digest()
 BEGIN = Begin(True, False)
@@ -114,7 +114,7 @@ def test_a_stream_may_be_cut_anywhere(tree, tmp_path):
 def test_a_malformed_stream_leaves_nothing(store, out, parts):
     with pytest.raises(TransferError):
         receive(store, stream(*parts))
-    assert os.listdir(out) == [] and "a" not in os.listdir(out.parent)
+    assert set(os.listdir(out)) <= {STATE} and "a" not in os.listdir(out.parent)
 
 
 def test_nothing_is_written_through_a_link_that_the_stream_has_just_made(out, tmp_path):

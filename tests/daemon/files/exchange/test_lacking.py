@@ -1,11 +1,15 @@
 """Only what a sink lacks is sent, and only a digest proves that it does not."""
 
 import os
+import random
+import shutil
 import sqlite3
+import subprocess
 
 import pytest
 
-from rrnc_net.daemon.files import FolderStore
+from rrnc_net.daemon.files import Exclusions, FolderStore
+from rrnc_net.daemon.files.watch_scan import scan
 from rrnc_net.errors import ConfigError
 from tests.daemon.files.helpers import STATE, Talk, file_set, make_tree, noise, snapshot, sync
 
@@ -123,7 +127,8 @@ def test_a_dry_run_names_what_is_lacking_and_changes_nothing(tree, out):
         (["/c"], FILES),
         (["b/"], ["t/a", "t/e"]),
         (["a/"], FILES),
-        (["[a-c]", "!b"], ["t/e", "t/b/c", "t/b/d"]),
+        (["[a-c]", "!b"], ["t/e", "t/b/d"]),
+        (["*", "!*/", "!c"], ["t/b/c"]),
         (["b/*", "!d"], ["t/a", "t/e", "t/b/d"]),
         (["/t/b/c", "t/a", "./e"], ["t/b/d"]),
         (["in/t/b"], ["t/a", "t/e"]),
@@ -133,6 +138,28 @@ def test_a_dry_run_names_what_is_lacking_and_changes_nothing(tree, out):
 def test_patterns(tree, store, monkeypatch, patterns, left):
     monkeypatch.chdir(tree.parent.parent)
     assert sync("in/t", store, exclude=patterns).sent == left
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="git is the reference")
+def test_patterns_leave_out_what_git_would(tmp_path):
+    rng, parts = random.Random(0), ["a", "b", "a.o", "*", "*", "*.o", "?", "**"]
+    names = ["a.o", "a/a/a", "a/a/b", "a/a.o", "a/b", "b/a", "b/b/a.o", "b/b/b/a"]
+    tree = make_tree(tmp_path / "t", dict.fromkeys(names, b""))
+    git = ["git", "--git-dir", tmp_path / "git", "--work-tree", tree]
+    subprocess.run([*git, "init", "--quiet"], check=True)
+
+    def pattern():
+        body = "/".join(rng.choices(parts, k=rng.choice([1, 1, 2, 3])))
+        return "".join(
+            [rng.choice(["", "!"]), rng.choice(["", "", "/"]), body, rng.choice(["", "", "/"])]
+        )
+
+    for _ in range(300):
+        patterns = [pattern() for _ in range(rng.randint(1, 4))]
+        command = [*git, "ls-files", "--others", *(f"--exclude={one}" for one in patterns)]
+        expected = subprocess.run(command, check=True, capture_output=True, cwd=tree).stdout.split()
+        found = scan(bytes(tree), (), Exclusions(patterns), links=False).present
+        assert sorted(found) == sorted(expected), patterns
 
 
 def test_a_pattern_without_a_slash_applies_to_arguments(tree, store):
