@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -59,6 +59,7 @@ class Sink(Node[SinkDaemon]):
         self._timeout = checked_timeout(timeout)
         self._folder, self._overwrite = folder, overwrite
         self._in_transfer = False  # as far as the iteration has come
+        self._present: Iterator[files.Delivery] = iter(())
 
     async def __aexit__(self, kind: object, error: BaseException | None, trace: object, /) -> None:
         try:
@@ -73,7 +74,7 @@ class Sink(Node[SinkDaemon]):
     async def __anext__(self) -> Delivery:
         while True:
             try:
-                news = await self._news()
+                news = next(self._present, None) or await self._news()
             except TransferError:
                 if self._closed:
                     raise StopAsyncIteration from None
@@ -81,6 +82,8 @@ class Sink(Node[SinkDaemon]):
             match news:
                 case files.Delivery(name, Path() as folder, size, blake3):
                     return Delivery(name=name, path=folder / name, size=size, blake3=blake3)
+                case files.Present():
+                    self._present = news.deliveries()
                 case Outcome(failure=str() as failure, continued=False):
                     raise UndeliveredError({self._name: failure})
 

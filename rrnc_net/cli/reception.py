@@ -3,12 +3,13 @@
 import asyncio
 import logging
 import time
+from collections.abc import Iterable, Sequence
 
 import structlog
 
 from rrnc_net.cli import progress, running, summary
 from rrnc_net.cli.options import Settings
-from rrnc_net.daemon.files import Delivery, Refusal, printable
+from rrnc_net.daemon.files import Delivery, Present, Refusal, printable
 from rrnc_net.daemon.sink import Outcome, Receiving, SinkDaemon
 from rrnc_net.protocol.stats import Stats
 
@@ -37,13 +38,19 @@ class _Run:
             self._failed.append(refusal)
 
     def add(self, file: Delivery) -> None:
-        self._files += 1
-        self._bytes += file.size
-        self._fresh += file.fresh
-        if file.fresh and (self._names_all or self._fresh <= _NAMED_FILES):
+        self._fresh += 1
+        if self._names_all or self._fresh <= _NAMED_FILES:
             write = log.info if self._fresh <= _NAMED_FILES else log.debug
             write("received", file=printable(file.path or file.name), bytes=file.size)
-        if self._as_json:
+        self._count([file.size], [file])
+
+    def add_present(self, present: Present) -> None:
+        self._count(present.sizes, present.deliveries())
+
+    def _count(self, sizes: Sequence[int], files: Iterable[Delivery]) -> None:
+        self._files += len(sizes)
+        self._bytes += sum(sizes)
+        for file in files if self._as_json else ():
             self._received.append({"name": file.name, "bytes": file.size, "blake3": file.blake3})
 
     def report(self, failure: str | None) -> None:
@@ -131,10 +138,13 @@ class Reception:
         async with progress.showing(
             "receiving", lambda: (receiving.position, receiving.size), daemon.stats, draws
         ):
-            while isinstance(news := await daemon.news(), Delivery | Refusal):
-                if isinstance(news, Delivery):
-                    run.add(news)
-                else:
-                    run.refuse(news)
-        assert isinstance(news, Outcome)
-        return news
+            while True:
+                match news := await daemon.news():
+                    case Delivery():
+                        run.add(news)
+                    case Present():
+                        run.add_present(news)
+                    case Refusal():
+                        run.refuse(news)
+                    case Outcome():
+                        return news

@@ -9,7 +9,14 @@ from typing import Self
 
 from rrnc_net import limits
 from rrnc_net.daemon.base import Daemon
-from rrnc_net.daemon.files import DamagedPartialError, Delivery, FolderStore, Refusal, Store
+from rrnc_net.daemon.files import (
+    DamagedPartialError,
+    Delivery,
+    FolderStore,
+    Present,
+    Refusal,
+    Store,
+)
 from rrnc_net.daemon.files.exchange import records
 from rrnc_net.daemon.files.exchange.receiver import Receiver
 from rrnc_net.daemon.host import HostSettings
@@ -47,7 +54,11 @@ class Outcome:
     continued: bool  # the source goes on with the same run, in a new transfer
 
 
-News = Receiving | Delivery | Refusal | Outcome
+News = Receiving | Delivery | Present | Refusal | Outcome
+
+
+def _weight(news: News) -> int:
+    return 1 + len(news.names) if isinstance(news, Present) else 1
 
 
 class SinkDaemon(Daemon[Sink]):
@@ -76,6 +87,7 @@ class SinkDaemon(Daemon[Sink]):
         self._events: deque[Event] = deque()
         self._has_events = asyncio.Event()
         self._news: deque[News] = deque()
+        self._untaken = 0
         self._has_news, self._news_taken = asyncio.Event(), asyncio.Event()
         self._receiving = Receiving(None, 0.0)
         self._receiver: Receiver | None = None  # in stream version 2
@@ -115,6 +127,7 @@ class SinkDaemon(Daemon[Sink]):
         """A transfer has begun, a file is there or has failed, or a transfer has ended."""
         await self._wait_for_news()
         self._news_taken.set()
+        self._untaken -= _weight(self._news[0])
         return self._news.popleft()
 
     async def _wait_for_news(self, *timers: "asyncio.Task[None]") -> None:
@@ -144,7 +157,7 @@ class SinkDaemon(Daemon[Sink]):
                 await self._wait_for_events()
             while self.machine.reply_backlog > limits.REPLY_BACKLOG_BYTES:
                 await asyncio.sleep(_NEWS_SECONDS)
-            while len(self._news) > limits.UNTAKEN_NEWS:
+            while self._untaken > limits.UNTAKEN_NEWS:
                 self._news_taken.clear()
                 await self._news_taken.wait()
             event = self._events.popleft()
@@ -190,6 +203,7 @@ class SinkDaemon(Daemon[Sink]):
     def _announce(self, *news: News) -> None:
         if news:
             self._news.extend(news)
+            self._untaken += sum(map(_weight, news))
             self._has_news.set()
 
     async def _open(self, proposal: Proposal) -> None:

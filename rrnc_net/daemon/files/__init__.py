@@ -11,7 +11,7 @@ from rrnc_net.daemon.files.folder_store import FolderStore
 from rrnc_net.daemon.files.listing import Arguments, Skipped
 from rrnc_net.daemon.files.names import printable
 from rrnc_net.daemon.files.payload import BytesPayload, PathPayload, Payload
-from rrnc_net.daemon.files.store import DamagedPartialError, Delivery, Store
+from rrnc_net.daemon.files.store import DamagedPartialError, Delivery, Present, Store
 from rrnc_net.daemon.files.stream_payload import StreamFramer, StreamPayload
 from rrnc_net.daemon.files.stream_store import StreamStore
 from rrnc_net.daemon.files.watcher import Watcher
@@ -27,6 +27,7 @@ __all__ = [
     "Options",
     "PathPayload",
     "Payload",
+    "Present",
     "Refusal",
     "Skipped",
     "Store",

@@ -18,7 +18,7 @@ from rrnc_net.daemon.files.listing import Row
 from rrnc_net.daemon.files.names import CACHE_PREFIX, printable
 
 _VERSION = 1
-_STAMP = struct.Struct(">Qqq")  # size, mtime, ctime; the digest follows
+_STAMP = struct.Struct(">QqqQQ")  # size, mtime, ctime, inode, device; the digest follows
 _SETTLED_NS = 2 * 10**9  # a change within one tick of the clock leaves the times as they were
 _INT63 = 2**63 - 1  # SQLite's integers are signed
 _BUSY_SECONDS = 0.5
@@ -49,22 +49,20 @@ class DigestCache:
         self._database: sqlite3.Connection | None = None
         self._unsaved: list[tuple[int, int, bytes]] = []
 
-    def look_up(self, rows: Sequence[Row]) -> list[bytes | None]:
+    def look_up(self, rows: Sequence[Row | None]) -> list[bytes | None]:
         """The digest of each row, where it is known. It takes a page of rows at most."""
-        found: list[bytes | None] = [None] * len(rows)
+        known: dict[bytes, bytes] = {}
         with self._open() as database:
-            for device in filter(mounts.is_native, {row.device for row in rows}):
-                if database is None:
-                    break
-                inodes = [row.inode & _INT63 for row in rows]
+            for device in filter(mounts.is_native, {row.device for row in rows if row}):
+                inodes = [row.inode & _INT63 for row in rows if row]
                 marks = ",".join("?" * len(inodes))
-                query = f"SELECT inode, facts FROM digests WHERE device = ? AND inode IN ({marks})"
-                known = dict(database.execute(query, [device & _INT63, *inodes]))
-                for index, row in enumerate(rows if known else ()):
-                    facts = known.get(row.inode)
-                    if facts and row.device == device and _STAMP.unpack_from(facts) == row[2:5]:
-                        found[index] = facts[_STAMP.size :]
-        return found
+                query = f"SELECT facts FROM digests WHERE device = ? AND inode IN ({marks})"
+                found = database.execute(query, [device & _INT63, *inodes]) if database else ()
+                known |= {facts[: _STAMP.size]: facts[_STAMP.size :] for (facts,) in found}
+        with suppress(struct.error):  # a time after the year 2262
+            if known:
+                return [row and known.get(_STAMP.pack(*row[2:])) for row in rows]
+        return [None] * len(rows)
 
     def remember(self, row: Row, digest: bytes, read_at_ns: int) -> None:
         """`row` is how the file stood both before and after it was read."""
@@ -93,7 +91,7 @@ class DigestCache:
 
     def _add(self, row: Row, digest: bytes) -> None:
         if mounts.is_native(row.device) and max(row.inode, abs(row.mtime_ns)) <= _INT63:
-            self._unsaved.append((row.device & _INT63, row.inode, _STAMP.pack(*row[2:5]) + digest))
+            self._unsaved.append((row.device & _INT63, row.inode, _STAMP.pack(*row[2:]) + digest))
 
     @contextmanager
     def _open(self) -> Iterator[sqlite3.Connection | None]:
@@ -105,7 +103,7 @@ class DigestCache:
                 self._give_up(error)
         try:
             yield self._database
-        except (sqlite3.Error, struct.error, TypeError) as error:
+        except (sqlite3.Error, TypeError) as error:
             self._give_up(error)
 
     def _connect(self, path: Path) -> None:

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from itertools import compress
 from pathlib import Path
 
 from rrnc_net import limits
@@ -14,7 +15,7 @@ from rrnc_net.daemon.files.names import AnyPath, printable
 from rrnc_net.daemon.files.out_folder import OutFolder, write_error
 from rrnc_net.daemon.files.reception import Reception
 from rrnc_net.daemon.files.staging import Staging
-from rrnc_net.daemon.files.store import Delivery
+from rrnc_net.daemon.files.store import Delivery, Present
 from rrnc_net.errors import ConfigError, TransferError
 
 
@@ -26,7 +27,7 @@ class FolderStore:
         self._overwrite = overwrite
         self._stop = system.Stop()
         self._lock = threading.RLock()
-        self._deliveries: list[Delivery] = []
+        self._deliveries: list[Delivery | Present] = []
         self._failure: TransferError | None = None
         self._out: OutFolder | None = None
         self._staging: Staging | None = None
@@ -75,7 +76,7 @@ class FolderStore:
         with self._working():
             self._current().commit()
 
-    def take_deliveries(self) -> list[Delivery]:
+    def take_deliveries(self) -> list[Delivery | Present]:
         taken = self._deliveries[:]
         del self._deliveries[: len(taken)]
         return taken
@@ -94,14 +95,18 @@ class FolderStore:
         self._stop.set()
         self.suspend()
 
-    def _deliver_once(self, name: bytes, size: int, digest: bytes, fresh: bool) -> None:
+    def _deliver_once(self, news: Delivery | Present) -> None:
         """A run that is resumed finds its own files there already."""
-        told, key = self._told[1], hash((name, digest))
-        if fresh or key not in told:
-            if len(told) < limits.OPEN_NAMES:
-                told.add(key)
-            delivery = Delivery(os.fsdecode(name), self._path, size, digest.hex(), fresh)
-            self._deliveries.append(delivery)
+        told = self._told[1]
+        names = news.names if isinstance(news, Present) else [os.fsencode(news.name)]
+        keys = list(map(hash, names))
+        if isinstance(news, Present) and not told.isdisjoint(keys):
+            untold = [key not in told for key in keys]
+            names, sizes = list(compress(names, untold)), list(compress(news.sizes, untold))
+            news = Present(news.folder, names, sizes, list(compress(news.digests, untold)))
+        if len(told) < limits.OPEN_NAMES:
+            told.update(keys)
+        self._deliveries.append(news)
 
     @contextmanager
     def _beginning(self) -> Iterator[OutFolder]:

@@ -155,7 +155,7 @@ def walk(top: Item, links: bool, unwanted: Filter | None, omitted: Omissions) ->
 def _read(folder: Folder, follow: bool) -> list[Row]:
     rows = []
     with system.closing(os.open(folder.path, system.FOLDER | (not follow) * os.O_NOFOLLOW)) as fd:
-        for base in sorted(map(os.fsencode, os.listdir(fd))):
+        for base in sorted(filter(None, os.fsencode("/".join(os.listdir(fd))).split(b"/"))):
             try:
                 rows.append(Row.of(base, os.lstat(base, dir_fd=fd)))
             except FileNotFoundError:

@@ -1,5 +1,7 @@
 """What a sink needs from the place where a stream ends up."""
 
+import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -19,17 +21,29 @@ def damaged_partial(name: bytes) -> DamagedPartialError:
 
 
 class Delivery(NamedTuple):
-    """A file that stands there whole. Pass `name` and `path` through printable() to show them."""
+    """A file that arrived whole. Pass `name` and `path` through printable() to show them."""
 
     name: str
     folder: Path | None  # None if it went to a descriptor
     size: int
     blake3: str
-    fresh: bool = True  # or else it was there already
 
     @property
     def path(self) -> Path | None:
         return self.folder and self.folder / self.name
+
+
+class Present(NamedTuple):
+    """Files that were there already. They come by the million, so hundreds share one of these."""
+
+    folder: Path
+    names: Sequence[bytes]
+    sizes: Sequence[int]
+    digests: Sequence[bytes]
+
+    def deliveries(self) -> Iterator[Delivery]:
+        for name, size, digest in zip(self.names, self.sizes, self.digests, strict=True):
+            yield Delivery(os.fsdecode(name), self.folder, size, digest.hex())
 
 
 class Store(Protocol):
@@ -47,8 +61,8 @@ class Store(Protocol):
     def commit(self) -> None:
         """The stream has ended. Once this returns, all of it is verified and durable."""
 
-    def take_deliveries(self) -> list[Delivery]:
-        """Return the files that came to stand under a final name since the last call."""
+    def take_deliveries(self) -> Sequence[Delivery | Present]:
+        """Return the files that were placed, or found in place, since the last call."""
 
     def suspend(self) -> None:
         """The transfer broke off: keep what can be resumed, and drop the rest."""

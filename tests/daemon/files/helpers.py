@@ -2,7 +2,7 @@ import os
 import random
 import stat
 
-from rrnc_net.daemon.files import Arguments, BytesPayload, Exclusions, FileSet, Options
+from rrnc_net.daemon.files import Arguments, BytesPayload, Delivery, Exclusions, FileSet, Options
 
 STATE = ".rrnc-partial"
 MTIME_NS = 1_700_000_000_123_456_789
@@ -147,7 +147,7 @@ def watch(watcher, store, times, failures=None):
     for now in times:
         if files := watcher.poll(now):
             failed = Talk(files, store).finish().failed
-            names += [delivery.name for delivery in store.take_deliveries() if delivery.fresh]
+            names += [one.name for one in store.take_deliveries() if isinstance(one, Delivery)]
             if failed:
                 watcher.partly_delivered(files)
             else:

@@ -1,5 +1,6 @@
 """A sink's answers to a Listing. Folders and links need no content, so they are made here."""
 
+import errno
 import os
 import stat
 import time
@@ -91,18 +92,25 @@ class Inventory:
                         )
 
     def _examine_rows(self, folder: int, found: Findings) -> None:
-        standing: dict[int, Row] = {}
-        for index, question in enumerate(found.questions):
+        rows: list[Row | None] = []
+        for question in found.questions:
             try:
-                if status := system.status(folder, question.base):
-                    standing[index] = Row.of(question.base, status)
+                status = os.stat(question.base, dir_fd=folder, follow_symlinks=False)
+                rows.append(Row.of(question.base, status))
             except OSError as error:
-                found.refusals.setdefault(index, self._out.explain(question.name, error))
-        cached = dict(zip(standing, self._cache.look_up(list(standing.values())), strict=True))
-        for index, question in enumerate(found.questions):
+                if error.errno != errno.ENOENT:
+                    found.refusals.setdefault(len(rows), self._out.explain(question.name, error))
+                rows.append(None)
+        cached = self._cache.look_up(rows)
+        is_routine = not (found.refusals or self._partials.any_found)
+        for index, (question, row) in enumerate(zip(found.questions, rows, strict=True)):
+            # Nearly every file of a second run: its mode, size, mtime and digest are the same.
+            is_same = row and cached[index] == question.proof and row[1:4] == question[2:5]
+            if is_same and is_routine and b"~" not in question.base:
+                found.codes[index] = Code.SAME
+                continue
             if index in found.refusals:
                 continue
-            row = standing.get(index)
             try:
                 if row:
                     self._out.refuse_alias(folder, question.name)

@@ -36,6 +36,10 @@ class Partials:
         self._staging: Staging | None = None
         self._found: dict[Workspace, dict[bytes, tuple[bytes, int]]] = {}  # by hash of the name
 
+    @property
+    def any_found(self) -> bool:
+        return any(self._found.values())
+
     def workspace_for(self, name: bytes) -> Workspace:
         if self._staging is None:
             self._staging = Staging(self._out, _WORKSPACE_ID, resumable=True)
@@ -68,7 +72,7 @@ class Partials:
 
     def forget(self, name: bytes) -> None:
         """The file is there whole, so a part of it is of no use."""
-        if self._staging and any(self._found.values()):
+        if self.any_found:
             self.promise(name, -1, 0)
 
     def remove(self, workspace: Workspace, temporary: bytes) -> None:

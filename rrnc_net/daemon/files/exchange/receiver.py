@@ -17,14 +17,14 @@ from rrnc_net import limits
 from rrnc_net.daemon.files import system
 from rrnc_net.daemon.files.digests import DigestCache
 from rrnc_net.daemon.files.exchange import modes, records
-from rrnc_net.daemon.files.exchange.answers import AnswerWriter, Code
+from rrnc_net.daemon.files.exchange.answers import AnswerWriter
 from rrnc_net.daemon.files.exchange.arrival import Arrival
 from rrnc_net.daemon.files.exchange.inventory import Inventory
 from rrnc_net.daemon.files.exchange.partials import Partials
 from rrnc_net.daemon.files.listing import Row
 from rrnc_net.daemon.files.names import check_received, printable
 from rrnc_net.daemon.files.out_folder import OutFolder
-from rrnc_net.daemon.files.store import DamagedPartialError
+from rrnc_net.daemon.files.store import DamagedPartialError, Delivery, Present
 from rrnc_net.daemon.files.stream_format import DigestError
 from rrnc_net.daemon.files.temporary import sync_all
 from rrnc_net.errors import TransferError
@@ -33,8 +33,7 @@ _BEAT_SECONDS = 0.5  # between echoes of progress, which also show that long wor
 _BATCH_SECONDS = 1.0  # that a verified file waits for others to share its sync
 _SETTLE_SECONDS = 5.0  # between syncs of the folders; a kill costs this much of the cache
 
-# Is told a file's name, size and digest, and whether it has just arrived.
-Deliver = Callable[[bytes, int, bytes, bool], None]
+Deliver = Callable[[Delivery | Present], None]
 
 
 class Refusal(NamedTuple):
@@ -152,10 +151,11 @@ class Receiver:
         )
         for index, error in sorted(refusals.items()):
             self._note(questions[index].name, str(error))
-        if Code.SAME in codes and not self.dry_run:
-            for (name, _, mode, size, _, digest), code in zip(questions, codes, strict=True):
-                if not code and stat.S_ISREG(mode):
-                    self._deliver(name, size, digest, False)
+        answered = zip(questions, codes, strict=True)
+        same = [one for one, code in answered if not code and stat.S_ISREG(one.mode)]
+        if same and not self.dry_run:
+            names, _, _, sizes, _, digests = zip(*same, strict=True)
+            self._deliver(Present(self._out.path, names, sizes, digests))
 
     def _begin_file(self, header: records.File) -> None:
         self._in_file = True
@@ -254,7 +254,9 @@ class Receiver:
         # A consumer may have taken or changed it already.
         if status and (status.st_ino, status.st_size, status.st_mtime_ns) == ours:
             self._cache.remember_written(Row.of(base, status), arrival.digest)
-        self._deliver(name, arrival.size, arrival.digest, True)
+        self._deliver(
+            Delivery(os.fsdecode(name), self._out.path, arrival.size, arrival.digest.hex())
+        )
         return None
 
     def _end_folder(self, end: records.FolderEnd) -> None:

@@ -7,6 +7,7 @@ whose digest a sink wants to see, is listed again at the back of the queue.
 
 import os
 import stat
+import struct
 import time
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator
@@ -141,30 +142,34 @@ class Sender:
                 page = self._ask(folder._replace(rows=rows), like, {})
                 ledger.files += page.files
                 ledger.file_bytes += page.file_bytes
-                for number, row in enumerate(
-                    page.rows() if page.files < len(rows) else (), page.first
-                ):
+                for number, row in enumerate(rows if page.files < len(rows) else (), page.first):
                     ledger.links += stat.S_ISLNK(row.mode)
                     if stat.S_ISDIR(row.mode) and not self._options.dry_run:
                         self._folders.append((number, folder.item(row)))
                 yield False
 
     def _ask(self, folder: Folder, like: list[list[bytes]], digests: dict[bytes, bytes]) -> Page:
-        rows, proofs = [], []
-        for row, cached in zip(folder.rows, self._cache.look_up(folder.rows), strict=True):
-            proof = cached or digests.get(row.base, b"")
-            if stat.S_ISLNK(row.mode):
+        rows, cached = folder.rows, self._cache.look_up(folder.rows)
+        proofs = [
+            known or digests.get(row.base, b"") for row, known in zip(rows, cached, strict=True)
+        ]
+        for index in reversed(range(len(rows)) if self._options.archive else ()):
+            if stat.S_ISLNK(rows[index].mode):
+                item = folder.item(rows[index])
                 try:
-                    proof = os.readlink(folder.item(row).path)
+                    proofs[index] = os.readlink(item.path)
                 except OSError as error:
-                    self.ledger.omitted.unreadable.append((folder.item(row), error.strerror or ""))
-                    continue
-            rows.append(row)
-            proofs.append(proof)
-        page = self.ledger.add(folder._replace(rows=rows), like, frozenset(digests))
+                    self.ledger.omitted.unreadable.append((item, error.strerror or ""))
+                    del rows[index], proofs[index]
+        page = self.ledger.add(folder, like, frozenset(digests))
         if rows:
             bases = b"/".join([row.base for row in rows])
-            facts = b"".join([FACTS.pack(row.mode, row.size, row.wire_mtime_ns) for row in rows])
+            try:
+                facts = b"".join([FACTS.pack(row.mode, row.size, row.mtime_ns) for row in rows])
+            except struct.error:
+                facts = b"".join(
+                    [FACTS.pack(row.mode, row.size, row.wire_mtime_ns) for row in rows]
+                )
             self._say(records.Listing(folder.prefix, bases, facts, proofs, like))
         return page
 

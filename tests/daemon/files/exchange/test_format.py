@@ -11,7 +11,7 @@ from blake3 import blake3
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from rrnc_net.daemon.files import FolderStore
+from rrnc_net.daemon.files import Delivery, FolderStore
 from rrnc_net.daemon.files.exchange import records
 from rrnc_net.daemon.files.exchange.records import FACTS, Begin, Digest, End, File, Hole, Listing
 from rrnc_net.errors import TransferError
@@ -147,7 +147,9 @@ def test_a_mutated_stream_fails_cleanly_and_yields_no_wrong_byte(store, out, mon
         mutated[place % len(mutated)] = value
     with suppress(TransferError):
         receive(store, bytes(mutated))
-    assert {one.path.read_bytes() for one in store.take_deliveries()} <= {b"abc"}
+    assert {one.path.read_bytes() for one in store.take_deliveries() if type(one) is Delivery} <= {
+        b"abc"
+    }
 
 
 @pytest.mark.parametrize(

@@ -32,8 +32,9 @@ def test_a_second_run_sends_only_the_new_file(tree, store, out):
     assert (second.sent, sorted(second.already_there)) == (["t/b/new"], sorted(FILES))
     assert len(second.stream) < 1500 and b"0123456789" in second.stream
     assert snapshot(out) == snapshot(tree.parent)
-    fresh = [(one.name, one.fresh) for one in store.take_deliveries()[4:]]
-    assert sorted(fresh) == sorted([(name, False) for name in FILES] + [("t/b/new", True)])
+    *present, fresh = store.take_deliveries()[4:]
+    assert fresh.name == "t/b/new"
+    assert [file.name for one in present for file in one.deliveries()] == second.already_there
 
 
 def test_round_trips_do_not_add_up(tmp_path, store):
