@@ -44,6 +44,7 @@ PARTIAL_FILES = 1024  # likewise, in version 2
 PARTIAL_DAYS = 7  # after its last write, a partial copy expires
 LISTING_ROWS = 512  # an old SQLite takes 999 parameters
 RECORD_BYTES = 4 * MIB  # a listing of links with the longest targets takes 2.2
+HOLE_BYTES = 1 * MIB  # in one record, since the sink has to hash them
 SEND_ATTEMPTS = 3  # for a file that changes while it is read
 DIGEST_CACHE_BYTES = 1024 * MIB  # some 11 million files
 READ_AHEAD_CHUNK_BYTES = 1 * MIB  # one read of the source's input

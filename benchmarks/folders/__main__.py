@@ -25,8 +25,8 @@ def main(
     settings = f"one first run, and the median of {repeats} second runs"
     report = Report("folders", [TABLE], ROWS, settings, root)
     measure = {
-        "files": partial(measures.many_files, files, repeats),
-        "tenfold": partial(measures.many_files, 10 * files, repeats),
+        "files": partial(measures.many_files, files, repeats, True),
+        "tenfold": partial(measures.many_files, 10 * files, repeats, False),
         "holes": measures.holes,
         "watch": partial(measures.idle_watch, max(1, files // 5), idle_seconds),
     }

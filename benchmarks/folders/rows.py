@@ -15,6 +15,7 @@ from pathlib import Path
 from benchmarks.harness.data import MB
 from benchmarks.harness.processes import Missing, NoResult, Workspace
 from benchmarks.harness.rig import Rig, on_loopback
+from rrnc_net.daemon.files import mounts
 from rrnc_net.network.shapes import layered
 
 MEMORY = "peak MB, source/sink"
@@ -75,14 +76,17 @@ def _rsync_daemon(space: Workspace) -> str:
     return f"rsync://127.0.0.1:{port}/in/"
 
 
-def many_files(count: int, repeats: int, verbose: bool) -> Lines:
+def many_files(count: int, repeats: int, beside_rsync: bool, verbose: bool) -> Lines:
     with _direct(verbose) as rig:
-        address = _rsync_daemon(rig.space)
+        address = _rsync_daemon(rig.space) if beside_rsync else ""
+        file_system = mounts.type_of(rig.space.folder.stat().st_dev)
         tree = _make_tree(rig.space.folder / "tree", count)
 
         def both() -> tuple[float, float]:
             os.sync()  # or one would pay for the other's writes
             ours = rig.start("source", tree).finish(_DEADLINE_SECONDS)
+            if not beside_rsync:
+                return ours, 0.0
             os.sync()
             rsync = rig.space.start("rsync", ["rsync", "-a", "--fsync", tree, address])
             return ours, rsync.finish(_DEADLINE_SECONDS)
@@ -90,10 +94,12 @@ def many_files(count: int, repeats: int, verbose: bool) -> Lines:
         for label, runs in (("first run", 1), ("second run", repeats)):
             ours, theirs = map(statistics.median, zip(*(both() for _ in range(runs)), strict=True))
             peaks = (f"{rig.daemons[name].peak_bytes / MB:.0f}" for name in ("source", "sink"))
-            cells = {"rrnc": f"{ours:.1f} s", "rsync": f"{theirs:.1f} s", MEMORY: "/".join(peaks)}
-            if runs == 1:
+            cells = {"rrnc": f"{ours:.1f} s", MEMORY: "/".join(peaks)}
+            if beside_rsync:
+                cells |= {"rsync": f"{theirs:.1f} s", "ratio": f"{ours / theirs:.2f} x"}
+            if label == "first run":
                 _check_copy(tree, rig.inbox("sink") / "tree")
-            yield f"{count:,} files, {label}", cells | {"ratio": f"{ours / theirs:.2f} x"}
+            yield f"{count:,} files on {file_system}, {label}", cells
 
 
 def holes(verbose: bool) -> Lines:

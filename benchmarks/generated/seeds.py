@@ -10,8 +10,6 @@ import click
 
 from benchmarks.harness.report import Cell
 
-REPORTED_SEEDS = "2000-2199"  # lower ones have served for tuning
-
 
 class Result(NamedTuple):
     share: float
@@ -34,7 +32,7 @@ seeds_option = click.option(
     "--seeds",
     default="0-19",
     callback=_seeds,
-    help=f"Such as 3,7,10-19. Tune below 2000; published figures use {REPORTED_SEEDS}.",
+    help="Such as 3,7,10-19. Tune below 2000, and publish figures of seeds from 2200 on.",
 )
 
 

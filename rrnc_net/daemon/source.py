@@ -129,14 +129,19 @@ class SourceDaemon(Daemon[Source]):
             for sink in sinks:
                 self._judge(sending, sink, f"{_TAKES_VERSION_1}, so --dry-run cannot ask it")
             return
-        for sink in sinks if files.options.archive else ():
-            log.warning("-a cannot be honoured", sink=sink, reason=_TAKES_VERSION_1)
         with closing(await self._worker.run(files.plain, sinks)) as payload:
+            for sink in sinks:
+                if files.options.archive:
+                    log.warning("-a cannot be honoured", sink=sink, reason=_TAKES_VERSION_1)
+                if files.has_private_files:
+                    log.warning(
+                        "private files may arrive more open", sink=sink, reason=_TAKES_VERSION_1
+                    )
             if payload.size:
                 await self._offer(sending, self._feed_of(payload), sinks)
                 return
         for sink in sinks:  # version 1 has no empty stream
-            self._judge(sending, sink, files.shortfall(sink))
+            self._judge(sending, sink, files.confirm(sink))
 
     async def _offer(self, sending: Sending, feed: Feed, sinks: Collection[str]) -> None:
         """Return once each of these has its verdict, or has been deferred."""
@@ -193,7 +198,7 @@ class SourceDaemon(Daemon[Source]):
         if files := sending.files:
             sending.resumed_at = files.had(sink) or sending.resumed_at
             try:
-                if failure is None and (failure := files.shortfall(sink)):
+                if failure is None and (failure := files.confirm(sink)):
                     sending.short.add(sink)
             except TransferError as error:
                 failure = str(error)

@@ -4,6 +4,7 @@ import asyncio
 import os
 import pickle
 import threading
+import time
 
 import pytest
 
@@ -11,6 +12,7 @@ from rrnc_net import UndeliveredError
 from rrnc_net.daemon import feeds
 from rrnc_net.daemon.files import FolderStore
 from rrnc_net.daemon.files.exchange.answers import AnswerWriter
+from rrnc_net.daemon.files.exchange.inventory import Inventory
 from rrnc_net.testing import local_network
 from tests.api.helpers import at_sink, next_delivery, noise, until
 from tests.daemon.files.helpers import make_tree, snapshot
@@ -73,6 +75,22 @@ async def test_a_sink_that_does_not_answer_holds_up_no_other(tree, tmp_path, mon
         awake.set()
         assert len((await sending).sent) == 3
     assert snapshot(tmp_path / "sink2") == snapshot(tree.parent)
+
+
+@pytest.mark.slow
+async def test_a_sink_may_hash_for_longer_than_the_timeout(tmp_path, model, monkeypatch):
+    make_tree(tmp_path, dict.fromkeys(["file", "sink/file"], b"same"))
+    digest = Inventory._hash
+
+    def slowly(inventory, *arguments):
+        for _ in range(60):
+            time.sleep(0.1)
+            inventory._tick()
+        return digest(inventory, *arguments)
+
+    monkeypatch.setattr(Inventory, "_hash", slowly)
+    async with local_network(tmp_path, [], model=model, timeout=4) as net:
+        assert (await net.source.send_path(tmp_path / "file")).already_there == ("file",)
 
 
 async def test_a_sink_that_answers_nonsense_fails_alone(tree, tmp_path, monkeypatch):

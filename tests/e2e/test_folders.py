@@ -106,6 +106,21 @@ def test_a_sink_that_writes_to_its_output_gets_a_run_of_its_own(deploy):
     assert [line["sink"] for line in source.lines("-a cannot be honoured")] == ["sink1"]
 
 
+@pytest.mark.slow
+def test_a_sink_that_restarts_is_not_taken_for_the_outdated_one_beside_it(deploy):
+    cluster = deploy([], SIDE, sinks=2, rate=SLOW)
+    path = random_file(cluster, LONG + 1_000_000)
+    path.chmod(0o600)
+    piped, stored = cluster.sink(node="sink1", out="-").up(), cluster.sink(node="sink2")
+    source = cluster.source(path)
+    under_way(stored, cluster.out, 2_500_000)
+    stored.finish(SIGKILL)
+    cluster.sink(node="sink2")
+    assert source.finish() == 0 and piped.output == path.read_bytes()
+    assert [line["sink"] for line in source.lines("private files may")] == ["sink1"]
+    assert (cluster.out / path.name).stat().st_mode & 0o777 == 0o600
+
+
 def test_an_existing_file_is_kept_unless_the_sink_may_overwrite(deploy):
     cluster = deploy([], SIDE)
     path, sink = random_file(cluster), cluster.sink()

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from rrnc_net.daemon.files.names import printable
 from rrnc_net.errors import ConfigError
@@ -49,20 +49,31 @@ class Exclusions:
     def __bool__(self) -> bool:
         return bool(self._rules)
 
-    def verdict(self, name: bytes, is_folder: bool, is_argument: bool = False) -> bool | None:
-        """True if it is excluded, False if a ! takes it in, and None if no pattern matches.
-
-        A pattern with a slash is about what lies inside an argument.
-        """
+    def excludes(self, name: bytes, is_folder: bool, is_argument: bool = False) -> bool:
+        """A pattern with a slash is about what lies inside an argument."""
         text = os.fsdecode(name) if self._rules else ""
         for rule in reversed(self._rules):
             if not (is_argument and rule.is_anchored) and rule.matches(text, is_folder):
                 return rule.excludes
-        return None
+        return False
 
-    def below(self, *spellings: bytes) -> "Exclusions":
-        """For one folder, whose name or path may start a pattern, as rsync's users write it."""
-        prefixes = {os.path.normpath(os.fsdecode(one)).strip("/") + "/" for one in spellings}
+    def wishes(self, name: bytes, is_folder: bool) -> Iterator[str]:
+        """The last part of each ! pattern that matches."""
+        for rule in self._rules:
+            if not rule.excludes and rule.matches(os.fsdecode(name), is_folder):
+                yield rule.body.rstrip("/").rpartition("/")[2]
+
+    def below(self, path: bytes, name: bytes) -> "Exclusions":
+        """For one folder, whose path or name may start a pattern, as rsync's users write it.
+
+        Not so if the folder holds that name itself, as in project/project.
+        """
+        spellings = (os.path.normpath(one).strip(b"/") for one in (path, name))
+        prefixes = {
+            os.fsdecode(one) + "/"
+            for one in spellings
+            if not os.path.lexists(os.path.join(path, one.partition(b"/")[0]))
+        }
         extended = Exclusions()
         for rule in self._rules:
             body, sign = rule.body.lstrip("/"), "" if rule.excludes else "!"

@@ -1,5 +1,6 @@
 """Finds what a source sends: the files, folders and links under its arguments, in a fixed order."""
 
+import errno
 import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
@@ -107,6 +108,16 @@ class Folder(NamedTuple):
     prefix: bytes  # of the rows' names: empty, or ending in a slash
     rows: list[Row]
     is_argument: bool = False
+    own: Row | None = None  # as its parent listed it; None if the user named it
+
+    def open(self) -> int:
+        """Whoever may write to the tree must not lead us out of it, by a link put in the path."""
+        fd = os.open(self.path, system.FOLDER)
+        found, listed = Row.of(b"", os.fstat(fd)), self.own
+        if listed and (found.device, found.stamp.inode) != (listed.device, listed.stamp.inode):
+            os.close(fd)
+            raise OSError(errno.ESTALE, "a folder was replaced after it had been listed")
+        return fd
 
     def item(self, row: Row) -> Item:
         path = self.path if self.is_argument else os.path.join(self.path, row.base)
@@ -130,9 +141,10 @@ def walk(top: Item, links: bool, unwanted: Filter | None, omitted: Omissions) ->
     stack = [top]
     while stack:
         item = stack.pop()
-        folder = Folder(item.path, item.name + b"/" if item.name else b"", [])
+        prefix = item.name + b"/" if item.name else b""
+        folder = Folder(item.path, prefix, [], own=None if item is top else item.row)
         try:
-            rows = _read(folder, follow=item is top)
+            rows = _read(folder)
         except OSError as error:
             omitted.unreadable.append((item, error.strerror or ""))
             continue
@@ -152,9 +164,9 @@ def walk(top: Item, links: bool, unwanted: Filter | None, omitted: Omissions) ->
         stack.extend(reversed(inner))
 
 
-def _read(folder: Folder, follow: bool) -> list[Row]:
+def _read(folder: Folder) -> list[Row]:
     rows = []
-    with system.closing(os.open(folder.path, system.FOLDER | (not follow) * os.O_NOFOLLOW)) as fd:
+    with system.closing(folder.open()) as fd:
         for base in sorted(filter(None, os.fsencode("/".join(os.listdir(fd))).split(b"/"))):
             try:
                 rows.append(Row.of(base, os.lstat(base, dir_fd=fd)))
@@ -186,7 +198,7 @@ class Arguments:
         by_name: dict[bytes, Item] = {}
         for path in paths:
             item = _argument(os.fsencode(path))
-            if self._exclusions.verdict(item.name, item.is_folder, is_argument=True):
+            if self._exclusions.excludes(item.name, item.is_folder, is_argument=True):
                 self._excluded.append(Skipped(printable(item.path), EXCLUDED))
             elif other := by_name.get(item.name):
                 raise ConfigError(
@@ -235,10 +247,10 @@ class Arguments:
         return sorted(items, key=place)
 
     def _filter(self, top: Item) -> Filter | None:
-        rules, start = self._exclusions.below(top.name, top.path), len(top.name) + 1
+        rules, start = self._exclusions.below(top.path, top.name), len(top.name) + 1
 
         def unwanted(folder: Folder, row: Row) -> str | None:
-            excluded = rules.verdict(folder.prefix[start:] + row.base, stat.S_ISDIR(row.mode))
+            excluded = rules.excludes(folder.prefix[start:] + row.base, stat.S_ISDIR(row.mode))
             return EXCLUDED if excluded else None
 
         return unwanted if rules else None

@@ -56,7 +56,9 @@ def type_of(device: int) -> str:
 def from_mountinfo(table: bytes, device: int) -> str:
     number = b"%d:%d" % (os.major(device), os.minor(device))
     found = re.search(rb"(?m)^\d+ \d+ %b .*? - (\S+)" % number, table)
-    return os.fsdecode(found[1]) if found else ""
+    # Each subvolume of btrfs has a device number of its own, which the table does not show.
+    unlisted = "btrfs" if not os.major(device) and b" - btrfs " in table else ""
+    return os.fsdecode(found[1]) if found else unlisted
 
 
 def from_bsd_mount(table: bytes, device: int) -> str:

@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 from rrnc_net.daemon.files.exclusions import Exclusions
@@ -36,11 +36,13 @@ def scan(top: bytes, own_files: Collection[bytes], rules: Exclusions, links: boo
     def unwanted(folder: Folder, row: Row) -> str | None:
         if row.base in own_bases and folder.item(row).path in own_files:
             return EXCLUDED
-        verdict = rules.verdict(folder.prefix + row.base, stat.S_ISDIR(row.mode))
-        if verdict is None and (reason := _looks_unfinished(row.base)):
+        name, is_folder = folder.prefix + row.base, stat.S_ISDIR(row.mode)
+        if rules.excludes(name, is_folder):
+            return EXCLUDED
+        if reason := _looks_unfinished(row.base, rules.wishes(name, is_folder)):
             held_back.add(Skipped(printable(folder.item(row).path), reason))
             return EXCLUDED
-        return EXCLUDED if verdict else None
+        return None
 
     omitted, found = Omissions(), Scan({}, {}, set(), held_back, ())
     try:
@@ -58,12 +60,16 @@ def scan(top: bytes, own_files: Collection[bytes], rules: Exclusions, links: boo
     return found._replace(unreadable=tuple(item.name + b"/" for item, _ in omitted.unreadable))
 
 
-def _looks_unfinished(base: bytes) -> str | None:
+def _looks_unfinished(base: bytes, wishes: Iterable[str]) -> str | None:
+    """Only a pattern that spells the mark out lifts the rule: !*.csv does not ask for .half.csv."""
+    advice = "to send such names, make the first pattern --exclude"
     if base.startswith(b"."):
-        return "its name starts with a dot; to send such names, add --exclude '!.*'"
-    if base.lower().endswith(_UNFINISHED):
+        if not any(wish.startswith(".") for wish in wishes):
+            return f"its name starts with a dot; {advice} '!.*'"
+    elif base.lower().endswith(_UNFINISHED):
         ending = base[base.rindex(b".") :].decode()
-        return f"its name marks it as unfinished; to send such names, add --exclude '!*{ending}'"
+        if not any(wish.endswith(ending) for wish in wishes):
+            return f"its name marks it as unfinished; {advice} '!*{ending}'"
     return None
 
 
@@ -86,7 +92,8 @@ class Batch:
                 member = self._folders.get(prefix[:-1])
         for prefix in sorted(by_prefix):  # a folder before those that it holds
             members = list(by_prefix[prefix].values())
-            yield Folder(os.path.dirname(members[0].path), prefix, [one.row for one in members])
+            path, own = os.path.dirname(members[0].path), self._folders.get(prefix[:-1])
+            yield Folder(path, prefix, [one.row for one in members], own=own and own.row)
 
     def plain_items(self, omitted: Omissions) -> list[Item]:
         omitted.skipped += (

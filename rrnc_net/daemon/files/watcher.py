@@ -65,7 +65,9 @@ class Watcher:
         )
         self._settle_seconds = settle_seconds
         self._archive = archive
-        self._rules = (exclusions or Exclusions()).below(os.fsencode(folder))
+        self._rules = (exclusions or Exclusions()).below(
+            os.fsencode(folder), os.path.basename(self._folder)
+        )
         self._changes = None
         if notified:
             from rrnc_net.daemon.files.changes import Changes  # no other command needs watchdog

@@ -231,6 +231,7 @@ class Sink(Endpoint):
             case Hash() if phase is Phase.RECEIVING and window:
                 window.handle_hash(now, message)
             case Heard():
+                transfer.progress_at = now  # the store is at work, and the source need not ping
                 transfer.replies.handle_heard(now, message)
                 self._confirm_if_heard(now, transfer)
             case Offer() | Ping() if transfer.outcome is not None:

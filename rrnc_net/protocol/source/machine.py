@@ -172,7 +172,7 @@ class Source(Endpoint):
             )
         elif session.phase is Phase.PARKED and self._started and not self._content.seekable:
             session.fail(now, "it lost the transfer, and a stream cannot be sent again")
-        elif session.phase is Phase.GREETING and now >= self._defer_by:
+        elif session.phase is Phase.GREETING and not session.version and now >= self._defer_by:
             session.defer()  # a deferred sink is there, and must not wait for an absent one
         if now >= session.asks_at:
             session.ask(now)

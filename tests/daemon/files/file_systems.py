@@ -16,7 +16,7 @@ DROPS_DOTS = (lambda name: name.rstrip(". "),) * 2
 
 
 def simulate_names(monkeypatch, compared=str, stored=str, forbids=None, code=errno.EINVAL):
-    """Apply to each call that has a folder's descriptor, as a sink's calls have."""
+    """Apply to each call that has a folder's descriptor. A source may still hold lookalikes."""
 
     def resolve(name, folder, creates):
         if folder is None:
@@ -25,7 +25,7 @@ def simulate_names(monkeypatch, compared=str, stored=str, forbids=None, code=err
         if creates and forbids and re.search(forbids, name):
             raise OSError(code, os.strerror(code))
         found = [each for each in os.listdir(folder) if compared(each) == compared(name)]
-        return found[0] if found else stored(name)
+        return stored(name) if not found else name if name in found else found[0]
 
     def one_name(call, creates):
         def simulated(name, *args, dir_fd=None, **kwargs):

@@ -121,13 +121,13 @@ class Talk:
             store.release()
         self.answer()
         self.files.close()
+        # The two ends must never disagree on whether all is there.
+        for sink, receiver in self.receivers.items():
+            assert bool(receiver.shortfall) == bool(self.files.confirm(sink))
         self.sent, self.already_there = (
             list(map(os.fsdecode, names)) for names in self.files.outcomes()
         )
         self.failed = {os.fsdecode(one.name): one.reason for one in self.files.failures()}
-        # The two ends must never disagree on whether all is there.
-        for sink, receiver in self.receivers.items():
-            assert bool(receiver.shortfall) == bool(self.files.shortfall(sink))
         return self
 
 

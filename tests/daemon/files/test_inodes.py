@@ -100,6 +100,9 @@ def test_the_mount_tables_are_read(tmp_path):
     )
     found = [mounts.from_mountinfo(linux, os.makedev(7, minor)) for minor in (10, 1, 2)]
     assert found == ["ext4", "exfat", ""]
+    btrfs = b"29 1 0:31 /@home /home rw - btrfs /dev/sda2 rw\n"
+    subvolume = os.makedev(0, 45)
+    assert [mounts.from_mountinfo(table, subvolume) for table in (linux, btrfs)] == ["", "btrfs"]
     card = make_tree(tmp_path / "NO NAME (1)", {"a": b""})
     bsd = b"/dev/disk1 on / (apfs, local)\n/dev/disk4s1 on %b (msdos, local)\n" % bytes(card)
     assert mounts.from_bsd_mount(bsd, card.stat().st_dev) == "msdos"

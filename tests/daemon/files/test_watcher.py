@@ -68,6 +68,12 @@ def test_the_advised_pattern_takes_dot_files_in_but_never_the_state(folder, stor
     assert watch(watcher, store, [0, 2, 4, 6]) == [".a", ".git/b"]
 
 
+def test_a_list_of_wanted_names_does_not_ask_for_unfinished_ones(folder, store):
+    make_tree(folder, dict.fromkeys([".half.csv", ".git/b.csv", "c/d.csv", "e"], b"1"))
+    watcher = Watcher(folder, exclusions=Exclusions(["*", "!*/", "!*.csv"]))
+    assert watch(watcher, store, [0, 2]) == ["c/d.csv"]
+
+
 def test_a_writers_temporary_name_is_not_reported(folder, watcher, store):
     make_tree(folder, {".a.swp": b"1"})
     watcher.poll(0)

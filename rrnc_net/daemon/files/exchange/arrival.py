@@ -58,11 +58,12 @@ class Arrival:
 
     def skip(self, length: int) -> None:
         """Leave a hole."""
+        if length > limits.HOLE_BYTES:
+            raise records.malformed()
+        self._tick()
         file, fresh = self._advance(length)
-        for start in range(0, fresh, limits.MIB):
-            self._tick()
-            system.hash_zeros(self._hasher, min(limits.MIB, fresh - start))
         if fresh:
+            system.hash_zeros(self._hasher, fresh)
             file.length += fresh
             self._partials.with_room(self.header.name, lambda: os.ftruncate(file.fd, file.length))
 

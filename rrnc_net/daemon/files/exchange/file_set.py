@@ -1,5 +1,6 @@
 """One run's files, and what became of each, over all the transfers that the run takes."""
 
+import stat
 from collections.abc import Callable, Collection, Mapping
 
 from blake3 import blake3
@@ -19,13 +20,16 @@ class FileSet:
             selection.identity + bytes(self.options), derive_key_context="rrnc-net id of a run"
         ).digest()
         self.on_listed: Callable[[Omissions], None] = lambda _: None  # called in the disk thread
+        self.has_private_files = False  # known once `plain` has listed them
         self._selection = selection
         self._cache = DigestCache("source")
         self._sender: Sender | None = None
         self._ledgers: dict[str, Ledger] = {}  # of the last transfer that each sink was part of
         self._counted: Ledger | ListedPayload | None = None  # the latest listing
         self._skipped: list[Skipped] = []
-        self._sent: dict[bytes, None] = {}  # in transfers that have no ledger, or no longer
+        self._sent_before: set[bytes] = set()  # in transfers that broke off
+        self._confirmed: list[str] = []  # sinks
+        self._plain_names: dict[str, list[bytes]] = {}  # by sink
         self._plain_failures: dict[str, list[Failure]] = {}
 
     @property
@@ -48,7 +52,7 @@ class FileSet:
         self._ledgers |= dict.fromkeys(sinks, ledger)
         self._skipped = ledger.omitted.skipped
         for replaced in earlier.difference(self._ledgers.values()):
-            self._sent |= dict.fromkeys(replaced.names(Fate.SENT))
+            self._sent_before.update(replaced.names(Fate.SENT))
         self._sender = Sender(self._selection, self.options, ledger, self._cache, self.on_listed)
         return self._sender
 
@@ -59,9 +63,11 @@ class FileSet:
         payload = self._counted = ListedPayload(items, omitted.skipped)
         self._skipped = omitted.skipped
         self.on_listed(omitted)
-        self._sent |= dict.fromkeys(item.name for item in items if not item.is_folder)
+        names = [item.name for item in items if not item.is_folder]
+        self.has_private_files = any(not item.row.mode & stat.S_IROTH for item in items)
         for sink in sinks:
             self._ledgers.pop(sink, None)
+            self._plain_names[sink] = names
             self._plain_failures[sink] = [unreadable(*one, (sink,)) for one in omitted.unreadable]
         return payload
 
@@ -83,11 +89,12 @@ class FileSet:
     def lacking(self, sink: str) -> list[bytes]:
         return list(self._ledgers[sink].names(Fate.SENT, sink)) if sink in self._ledgers else []
 
-    def shortfall(self, sink: str) -> str | None:
-        """Why a sink that has confirmed its transfer lacks something all the same, if it does."""
+    def confirm(self, sink: str) -> str | None:
+        """The sink has confirmed its transfer. Returns why it lacks something even so."""
         ended_for = self._ledgers[sink].ended_for if sink in self._ledgers else self._plain_failures
         if sink not in ended_for:
             raise TransferError("it confirmed a transfer that had not ended")
+        self._confirmed.append(sink)
         failures = self.failures_of(sink)
         others = len({failure.name for failure in failures}) - 1
         return failures[0].reason + f"; and {others:,} more" * bool(others) if failures else None
@@ -103,12 +110,18 @@ class FileSet:
         return list(merged.values())
 
     def outcomes(self) -> tuple[list[bytes], list[bytes]]:
-        """The files and links that were sent, and those that no sink lacked. None has failed."""
-        sent = dict(self._sent)
+        """The files and links that were sent, and those that were there already.
+
+        Only sinks that confirmed count, and no name that has failed anywhere.
+        """
+        sent: dict[bytes, None] = {}
         present: dict[bytes, None] = {}
-        for ledger in dict.fromkeys(self._ledgers.values()):
+        for sink in self._confirmed:
+            sent |= dict.fromkeys(self._plain_names.get(sink, ()))
+        for ledger in filter(None, dict.fromkeys(map(self._ledgers.get, self._confirmed))):
             sent |= dict.fromkeys(ledger.names(Fate.SENT))
             present |= dict.fromkeys(ledger.names(Fate.PRESENT))
+        sent |= dict.fromkeys(filter(self._sent_before.__contains__, present))
         for failure in self.failures():
             sent.pop(failure.name, None)
             present.pop(failure.name, None)

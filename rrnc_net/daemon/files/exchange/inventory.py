@@ -102,6 +102,9 @@ class Inventory:
                     found.refusals.setdefault(len(rows), self._out.explain(question.name, error))
                 rows.append(None)
         cached = self._cache.look_up(rows)
+        is_writable = (self._dry_run and self._archive) or os.access(
+            ".", os.W_OK, dir_fd=folder, effective_ids=True
+        )
         is_routine = not (found.refusals or self._partials.any_found)
         for index, (question, row) in enumerate(zip(found.questions, rows, strict=True)):
             # Nearly every file of a second run: its mode, size, mtime and digest are the same.
@@ -116,6 +119,8 @@ class Inventory:
                     self._out.refuse_alias(folder, question.name)
                 if stat.S_ISREG(question.mode):
                     code = self._file(folder, question, row, cached[index]) if row else Code.LACKS
+                    if code is Code.LACKS and not is_writable:  # before its content crosses
+                        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
                     if code is Code.LACKS and not self._dry_run:
                         name, _, _, size, mtime_ns, _ = question
                         if length := self._partials.promise(name, size, mtime_ns):

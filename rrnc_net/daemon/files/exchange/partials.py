@@ -12,6 +12,7 @@ from blake3 import blake3
 from rrnc_net import limits
 from rrnc_net.daemon.files import system
 from rrnc_net.daemon.files.journal import Journal
+from rrnc_net.daemon.files.names import STATE_FOLDER
 from rrnc_net.daemon.files.out_folder import OutFolder
 from rrnc_net.daemon.files.staging import Staging
 from rrnc_net.daemon.files.workspace import Workspace, expires_before, workspace_names
@@ -93,7 +94,7 @@ class Partials:
 
     def tidy(self) -> None:
         """If earlier attempts have left anything, look it over now."""
-        if workspace_names(self._out.fd):
+        if system.status(self._out.fd, STATE_FOLDER):
             self.workspace_for(b"")
 
     def leave(self, folder: bytes) -> None:
@@ -127,7 +128,7 @@ class Partials:
 
 def drop_expired(out: OutFolder) -> None:
     """At the top of `--out`. Unlike a transfer, this leaves the journals of version 1 in place."""
-    if workspace_names(out.fd):
+    if system.status(out.fd, STATE_FOLDER):
         staging = Staging(out, _WORKSPACE_ID, resumable=True)
         try:
             _survey(staging.workspace_for(b""))

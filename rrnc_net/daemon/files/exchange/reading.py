@@ -11,9 +11,9 @@ from blake3 import blake3
 
 from rrnc_net import limits
 from rrnc_net.daemon.files import system
-from rrnc_net.daemon.files.listing import Item, Row
+from rrnc_net.daemon.files.listing import Folder, Item, Row
 
-_BLOCK_BYTES = limits.READ_AHEAD_CHUNK_BYTES
+_BLOCK_BYTES = min(limits.READ_AHEAD_CHUNK_BYTES, limits.HOLE_BYTES)
 
 
 class ChangedError(Exception):
@@ -23,9 +23,8 @@ class ChangedError(Exception):
 class OpenFile:
     """`row` is the file as it was opened, which may be later than its listing."""
 
-    def __init__(self, item: Item, follow: bool) -> None:
-        self.opened_at_ns = time.time_ns()
-        self._fd = os.open(item.path, system.READ | (not follow) * os.O_NOFOLLOW)
+    def __init__(self, fd: int, listed: Row) -> None:
+        self.opened_at_ns, self._fd = time.time_ns(), fd
         try:
             status = os.fstat(self._fd)
             if not stat.S_ISREG(status.st_mode):
@@ -33,8 +32,8 @@ class OpenFile:
         except OSError:
             os.close(self._fd)
             raise
-        self.row = Row.of(item.row.base, status)
-        self.is_as_listed = self.row == item.row or self.row.stamp == item.row.stamp
+        self.row = Row.of(listed.base, status)
+        self.is_as_listed = self.row == listed or self.row.stamp == listed.stamp
         self.stored = min(status.st_size, status.st_blocks * 512)
         self._hasher = blake3()
 
@@ -88,3 +87,39 @@ class OpenFile:
                 if error.errno == errno.ENXIO:  # only a hole is left
                     return size, size
         return at, size
+
+
+class OpenFolder:
+    """Reaches a folder's rows through its descriptor, and follows no link but an argument."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder = folder
+        self._fd: int | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._fd is not None:
+            os.close(self._fd)
+
+    def item(self, row: Row) -> Item:
+        return self._folder.item(row)
+
+    def open(self, row: Row) -> OpenFile:
+        flags = system.READ | (not self._folder.is_argument) * os.O_NOFOLLOW
+        return OpenFile(os.open(self._locate(row), flags, dir_fd=self._fd), row)
+
+    def look_again(self, row: Row) -> Row:
+        follow = self._folder.is_argument
+        return Row.of(row.base, os.stat(self._locate(row), dir_fd=self._fd, follow_symlinks=follow))
+
+    def target(self, row: Row) -> bytes:
+        return os.readlink(self._locate(row), dir_fd=self._fd)
+
+    def _locate(self, row: Row) -> bytes:
+        if self._folder.is_argument:
+            return self._folder.path
+        if self._fd is None:
+            self._fd = self._folder.open()
+        return row.base

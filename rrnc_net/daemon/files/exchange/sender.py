@@ -5,7 +5,6 @@ the pages in order, and sends each file to the sinks that lack it. A file that h
 whose digest a sink wants to see, is listed again at the back of the queue.
 """
 
-import os
 import stat
 import struct
 import time
@@ -19,7 +18,7 @@ from rrnc_net.daemon.files.exchange import records
 from rrnc_net.daemon.files.exchange.answers import Code
 from rrnc_net.daemon.files.exchange.ledger import Failure, Fate, Ledger, Page, Peer, unreadable
 from rrnc_net.daemon.files.exchange.paging import Pager
-from rrnc_net.daemon.files.exchange.reading import ChangedError, OpenFile
+from rrnc_net.daemon.files.exchange.reading import ChangedError, OpenFile, OpenFolder
 from rrnc_net.daemon.files.exchange.records import FACTS, Record
 from rrnc_net.daemon.files.listing import Folder, Item, Omissions, Row
 from rrnc_net.daemon.files.names import printable
@@ -88,9 +87,10 @@ class Sender:
     def read(self, limit: int) -> bytes:
         """About `limit` bytes at most, and maybe none. See `waiting` and `ended` afterwards."""
         until = time.monotonic() + _TURN_SECONDS
-        for self.waiting in self._steps:
+        for waiting in self._steps:
+            self.waiting = waiting
             self.stop.check()
-            if self.waiting or self._ready_bytes >= limit or time.monotonic() > until:
+            if waiting or self._ready_bytes >= limit or time.monotonic() > until:
                 self._mark()
                 break
         else:
@@ -126,7 +126,8 @@ class Sender:
                 yield True
             if not ledger.active():
                 return
-            yield from self._deal_with(page)
+            with OpenFolder(page.place) as place:
+                yield from self._deal_with(page, place)
             self._mark()
         for number, (_, name, row) in reversed(self._folders):
             to = [peer.index for peer in ledger.active() if number not in peer.refusals]
@@ -153,12 +154,13 @@ class Sender:
         proofs = [
             known or digests.get(row.base, b"") for row, known in zip(rows, cached, strict=True)
         ]
-        for index in reversed(range(len(rows)) if self._options.archive else ()):
-            if stat.S_ISLNK(rows[index].mode):
-                item = folder.item(rows[index])
+        with OpenFolder(folder) as place:
+            for index in reversed(range(len(rows)) if self._options.archive else ()):
                 try:
-                    proofs[index] = os.readlink(item.path)
+                    if stat.S_ISLNK(rows[index].mode):
+                        proofs[index] = place.target(rows[index])
                 except OSError as error:
+                    item = folder.item(rows[index])
                     self.ledger.omitted.unreadable.append((item, error.strerror or ""))
                     del rows[index], proofs[index]
         page = self.ledger.add(folder, like, frozenset(digests))
@@ -173,7 +175,7 @@ class Sender:
             self._say(records.Listing(folder.prefix, bases, facts, proofs, like))
         return page
 
-    def _deal_with(self, page: Page) -> Steps:
+    def _deal_with(self, page: Page, place: OpenFolder) -> Steps:
         ledger, peers = self.ledger, self.ledger.active()
         columns = [peer.codes[page.first : page.end] for peer in peers]
         if not any(map(any, columns)):
@@ -194,14 +196,15 @@ class Sender:
             if not any(codes):
                 fate = Fate.PRESENT
                 self._count_present(is_file, row.size * is_file)
-            elif is_file and wanting and (must_show or not self._options.dry_run):
-                reading = self._read(number, page.place, row, wanting, must_show, digests)
+            elif is_file and wanting:
+                reading = self._read(number, place, row, wanting, must_show, digests)
                 fate, fresh = yield from reading
                 again += [fresh] if fresh else []
             else:
                 fate = Fate.SENT if wanting else fate
                 self._done += (row.size + _FILE_WEIGHT_BYTES) * is_file
             ledger.fates.append(fate)
+            yield False
             for peer in wanting if fate is Fate.SENT and not stat.S_ISDIR(row.mode) else ():
                 peer.sent += 1
         if again:
@@ -215,7 +218,7 @@ class Sender:
     def _read(
         self,
         number: int,
-        place: Folder,
+        place: OpenFolder,
         row: Row,
         peers: list[Peer],
         only_hash: bool,
@@ -226,19 +229,22 @@ class Sender:
         fate, fresh = Fate.OTHER, None
         try:
             try:
-                with OpenFile(item, follow=place.is_argument) as file:
+                with place.open(row) as file:
                     self._resize(row, row := file.row)
                     if not file.is_as_listed and self._selection.attempts == 1:
                         raise ChangedError
                     if only_hash:
                         yield from (False for _ in file.pieces(row.size))
                         digests[row.base], fresh = file.digest(), row
+                    elif self._options.dry_run:
+                        self._done += row.size + _FILE_WEIGHT_BYTES
+                        return Fate.SENT, None
                     elif (yield from self._send(number, item.name, file, peers)):
                         fate = Fate.SENT
                     if fresh or fate is Fate.SENT:
                         self._cache.remember(row, file.digest(), file.opened_at_ns)
             except ChangedError:
-                if fresh := self._after_change(item, place.is_argument, peers):
+                if fresh := self._after_change(item, place.look_again(row), peers):
                     self._resize(row, fresh)
         except OSError as error:
             self._fail(unreadable(item, error.strerror or "", ()), peers)
@@ -277,8 +283,7 @@ class Sender:
         self._say(records.Digest(file.digest()))
         return True
 
-    def _after_change(self, item: Item, follow: bool, peers: list[Peer]) -> Row | None:
-        row = Row.of(item.row.base, os.stat(item.path, follow_symlinks=follow))
+    def _after_change(self, item: Item, row: Row, peers: list[Peer]) -> Row | None:
         self._changes[item.name] += 1
         if self._changes[item.name] < self._selection.attempts and stat.S_ISREG(row.mode):
             return row

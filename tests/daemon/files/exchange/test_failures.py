@@ -75,14 +75,32 @@ def test_a_file_that_becomes_a_link_is_not_followed(tree, store, out, tmp_path):
     assert b"not for sending" not in talk.stream
 
 
+@pytest.mark.parametrize("after_bytes", [100, 300])  # once its parent is listed, or itself too
+def test_a_folder_that_becomes_a_link_is_not_followed(tree, store, tmp_path, after_bytes):
+    outside = make_tree(tmp_path / "outside", {"c": b"not for sending"})
+    talk = Talk(file_set(tree), store).until(after_bytes)
+    (tree / "b").rename(tmp_path / "moved")
+    (tree / "b").symlink_to(outside)
+    assert all("was replaced" in reason for reason in talk.finish().failed.values())
+    assert talk.failed and b"not for sending" not in talk.stream
+
+
+def test_nothing_is_sent_for_a_folder_that_the_sink_cannot_write_to(user_path):
+    tree = make_tree(user_path / "t", {"a": noise(5000)})
+    (make_tree(user_path / "out", {"t": None}) / "t").chmod(0o555)
+    talk = sync(tree, FolderStore(user_path / "out"))
+    assert "Permission denied" in talk.failed["t/a"] and len(talk.stream) < 500
+
+
 def test_what_cannot_be_read_is_named_unless_it_is_excluded(user_path):
     tree = make_tree(user_path / "t", {"a": b"1", "lost+found/x": b"2", "m": b"3", "z": b"4"})
     for name in "lost+found", "m":
         (tree / name).chmod(0)
     store = FolderStore(user_path / "out")
-    talk = sync(tree, store)
-    assert talk.sent == ["t/a", "t/z"] and sorted(talk.failed) == ["t/lost+found", "t/m"]
-    assert talk.files.shortfall("0").endswith("lost+found: Permission denied; and 1 more")
+    for dry_run in True, False:
+        talk = sync(tree, store, dry_run=dry_run)
+        assert talk.sent == ["t/a", "t/z"] and sorted(talk.failed) == ["t/lost+found", "t/m"]
+    assert talk.files.confirm("0").endswith("lost+found: Permission denied; and 1 more")
     assert sync(tree, store, exclude=["lost+found", "m"]).failed == {}
 
 
@@ -123,11 +141,9 @@ def test_of_lookalikes_the_first_is_taken(tmp_path, out, monkeypatch, overwrite)
     if len(os.listdir(tree)) < 6:
         pytest.skip("the temporary folder ignores case, so no source can hold both names")
     monkeypatch.setattr(limits, "LISTING_ROWS", 2)
-    talk = Talk(file_set(tree), FolderStore(out, overwrite))
-    listing = talk.sender.read(1 << 20)  # before the source, too, would ignore case
     simulate_names(monkeypatch, *IGNORES_CASE)
-    talk.stores["0"].write(listing)
-    assert sorted(talk.finish().failed) == ["t/a", "t/d", "t/d/s", "t/d/s/x"]
+    talk = sync(tree, FolderStore(out, overwrite))
+    assert sorted(talk.failed) == ["t/a", "t/d", "t/d/s", "t/d/s/x"]
     assert all("are one name" in reason for reason in talk.failed.values())
     assert sorted(path.read_bytes() for path in out.rglob("*") if path.is_file()) == [
         b"1", b"2", b"5", b"6",

@@ -93,6 +93,7 @@ def test_a_stream_may_be_cut_anywhere(tree, tmp_path):
         [BEGIN, file(b"a"), b"abc", End()],
         [BEGIN, file(b"a"), b"ab", Hole(-1), b"bc", Digest(ABC), End()],
         [BEGIN, file(b"a", -1), End()],
+        [BEGIN, file(b"a", 2**62)._replace(stored=0), Hole(2**62), End()],
         [BEGIN, file(b"a", offset=3), Digest(blake3().digest()), End()],
         [BEGIN, row(b"a", stat.S_IFIFO), End()],
         [BEGIN, row(b"a", stat.S_IFLNK, b"\0"), End()],
@@ -188,10 +189,10 @@ def test_a_sink_cannot_keep_the_source_showing_digests_nor_write_to_its_terminal
         talk.files.receive("0", frame(b"\x02" * count, [], [], 0))
     assert talk.sender.ended and answered == 7 + 4
     talk.files.receive("0", frame(b"", [], [[7, "\x1b[2J"]], 0))
-    assert talk.files.shortfall("0") == r"the sink says: \x1b[2J"
+    assert talk.files.confirm("0") == r"the sink says: \x1b[2J"
 
 
 def test_a_confirmation_before_the_end_counts_for_nothing(tree, store):
     talk = Talk(file_set(tree), store).until(100)
     with pytest.raises(TransferError, match="had not ended"):
-        talk.files.shortfall("0")
+        talk.files.confirm("0")

@@ -163,6 +163,18 @@ def test_patterns_leave_out_what_git_would(tmp_path):
         assert sorted(found) == sorted(expected), patterns
 
 
+def test_a_folder_that_holds_its_own_name_keeps_the_meaning_of_patterns(tmp_path, store):
+    tree = make_tree(tmp_path / "src", {"src/x": b"", "x": b""})
+    assert sync(tree, store, exclude=["src/x"]).sent == ["src/x"]
+
+
+def test_what_no_sink_has_confirmed_is_not_listed_as_sent(tree, store):
+    talk = Talk(file_set(tree), store).until(8500)
+    assert talk.files.outcomes() == ([], [])
+    resumed = Talk(talk.files, store).finish()
+    assert sorted(resumed.sent) == sorted(FILES) and resumed.sender.ledger.had > 3000
+
+
 def test_a_pattern_without_a_slash_applies_to_arguments(tree, store):
     talk = Talk(file_set(tree / "a", tree / "e", exclude=["a", "/e"]), store).finish()
     assert (talk.sent, talk.files.skipped) == (["e"], [(str(tree / "a"), "excluded")])
