@@ -7,6 +7,7 @@ import hashlib
 import json
 import os
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -20,6 +21,7 @@ NETWORK = Path("/tmp/net.toml")
 OUTBOX = Path("/tmp/outbox")
 INPUT = Path("/input")
 INBOX = Path("/inbox")
+ARRIVALS = INBOX / ".arrivals"  # empty for each round, since a file that is there is not sent
 IDENTITY = Path("/identity/node.id")  # in a volume that no other container mounts
 PUBLIC = Path("/public")
 SENT_DIGEST = Path("/digest/sent.sha256")
@@ -55,14 +57,17 @@ def source() -> NoReturn:
 
 
 def sink() -> NoReturn:
-    options = ["--out", str(INBOX), "--overwrite", "--once", "--json", "--compare-plain"]
+    options = ["--out", str(ARRIVALS), "--once", "--json", "--compare-plain"]
     summaries = {}
     for title in ROUNDS:
+        shutil.rmtree(ARRIVALS, ignore_errors=True)
         done = run(daemon("sink", "sink", *timeout(), *options))
         if done.returncode:
             sys.exit("FAILED: the file was not delivered. The lines above say why.")
         summaries[title] = summary = json.loads(done.stdout)
-        copy = INBOX / summary["received"][0]["name"]
+        name = summary["received"][0]["name"]
+        copy = (ARRIVALS / name).replace(INBOX / name)
+        shutil.rmtree(ARRIVALS)
         if sha256(copy) != SENT_DIGEST.read_text():
             break
     for title, summary in summaries.items():

@@ -117,8 +117,7 @@ def test_json_is_alone_on_standard_output(demo):
 
 def test_a_transfer_that_fails_is_reported_with_status_1(demo):
     file = demo.folder / "file"
-    with file.open("wb") as sparse:
-        sparse.truncate(200_000_000)  # 16 s at the links' rates
+    file.write_bytes(b"x" * 200_000_000)  # 16 s at the links' rates
     demo.start(file, "--attack", "none")
     until(demo.is_receiving)
     os.truncate(file, 0)

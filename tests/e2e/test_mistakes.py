@@ -7,7 +7,16 @@ from signal import SIGTERM
 
 import pytest
 
-from tests.e2e.helpers import SHARED, SIDE, SLOW, names_in, random_file, require, under_way
+from tests.e2e.helpers import (
+    SHARED,
+    SIDE,
+    SLOW,
+    assert_delivered,
+    names_in,
+    random_file,
+    require,
+    under_way,
+)
 
 
 def test_a_wrong_key(deploy, model):
@@ -96,14 +105,11 @@ def test_an_unwritable_folder(deploy, unprivileged):
     assert os.listdir(cluster.out) == []
 
 
-def test_a_file_that_changes_while_it_is_sent(deploy):
-    cluster = deploy([], SHARED, rate=SLOW)
-    path = random_file(cluster)
-    os.truncate(path, 100_000_000)  # more than the source reads ahead
+def test_a_file_that_changes_while_it_is_sent_is_sent_again(deploy):
+    cluster = deploy([], SHARED, rate=4 * SLOW)
+    path = random_file(cluster, 50_000_000)  # more than the source reads ahead
     sink, source = cluster.sink("--once"), cluster.source(path)
     under_way(sink, cluster.out)
-    with path.open("r+b") as file:
-        file.write(b"new")
-    assert f"{path} changed while it was being sent" in source.failure()
-    assert "changed while it was being sent" in sink.failure()
-    assert names_in(cluster.out) == []
+    path.write_bytes(b"new")
+    assert_delivered(cluster, path, source, sink)
+    assert os.listdir(cluster.out) == [path.name]

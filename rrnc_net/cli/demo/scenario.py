@@ -121,6 +121,8 @@ class Scenario:
             failure, copy = _await_end(source, sink), inbox / file.name
             received = _sha256(copy) if copy.exists() else None
             copy.unlink(missing_ok=True)
+            if failure is None and received != sent and _sha256(file) != sent:
+                failure = f"{printable(file)} changed while it was being sent"
             return self._result(sink.summary(), failure, sent, received), source.summary()
 
         first, _ = transfer(steered=False)

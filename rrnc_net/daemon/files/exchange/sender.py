@@ -24,7 +24,7 @@ from rrnc_net.daemon.files.listing import Folder, Item, Omissions, Row
 from rrnc_net.daemon.files.names import printable
 
 _FILE_WEIGHT_BYTES = 100  # about what its records take, so that empty files show progress too
-_TURN_SECONDS = 0.1  # then what is ready goes, be it little
+_TURN_SECONDS = 0.03  # then what is ready goes, be it little
 
 # Each step yields whether it must wait for answers.
 Steps = Iterator[bool]
