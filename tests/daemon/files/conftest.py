@@ -6,6 +6,13 @@ from pathlib import Path
 import pytest
 
 from rrnc_net.daemon.files import FolderStore
+from rrnc_net.daemon.files.exchange import sender
+
+
+@pytest.fixture(autouse=True)
+def untimed_turns(monkeypatch):
+    """How much a sender's read returns must not depend on the machine's speed."""
+    monkeypatch.setattr(sender, "_TURN_SECONDS", float("inf"))
 
 
 @pytest.fixture

@@ -1,8 +1,18 @@
+import itertools
 import os
 import random
+import signal
 import stat
 
-from rrnc_net.daemon.files import Arguments, BytesPayload, Delivery, Exclusions, FileSet, Options
+from rrnc_net.daemon.files import (
+    Arguments,
+    BytesPayload,
+    Delivery,
+    Exclusions,
+    FileSet,
+    Options,
+    system,
+)
 
 STATE = ".rrnc-partial"
 MTIME_NS = 1_700_000_000_123_456_789
@@ -17,6 +27,23 @@ def failing(code):
         raise OSError(code, os.strerror(code))
 
     return call
+
+
+def kill_at(call_number, functions):
+    """Have this process killed at that call of these functions of `os`, or of `rename_new`."""
+    calls = itertools.count()
+
+    def doomed(call):
+        def counted(*args, **kwargs):
+            if next(calls) == call_number:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return call(*args, **kwargs)
+
+        return counted
+
+    for name in functions.split():
+        setattr(os, name, doomed(getattr(os, name)))
+    system.rename_new = doomed(system.rename_new)
 
 
 def make_tree(root, files):

@@ -19,28 +19,17 @@ from tests.daemon.files.helpers import STATE, make_tree, noise, send, send_start
 
 # For each line of input, receives a tree in a child that is killed at the given change to the disk.
 DOOMED_SINK = """
-import os, signal, sys
+import os, sys
 from rrnc_net import limits
-from rrnc_net.daemon.files import FolderStore, PathPayload, system
-from tests.daemon.files.helpers import send
-
-def doomed(call):
-    def counted(*args, **kwargs):
-        global calls
-        calls -= 1
-        if calls < 0:
-            os.kill(os.getpid(), signal.SIGKILL)
-        return call(*args, **kwargs)
-    return counted
+from rrnc_net.daemon.files import FolderStore, PathPayload
+from tests.daemon.files.helpers import kill_at, send
 
 limits.UNSYNCED_FILES = 2
 os.fsync = lambda fd: None  # a kill loses nothing that is in the cache
 for line in sys.stdin:
     calls = int(line)
     if not os.fork():
-        for name in ("pwrite", "fsync", "mkdir", "utime", "unlink", "rmdir", "ftruncate"):
-            setattr(os, name, doomed(getattr(os, name)))
-        system.rename_new = doomed(system.rename_new)
+        kill_at(calls, "pwrite fsync mkdir utime unlink rmdir ftruncate")
         send(PathPayload([sys.argv[1]]), FolderStore(f"{sys.argv[2]}{calls}"), 150)
         os._exit(0)
     print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)

@@ -75,9 +75,9 @@ def test_a_sinks_nonce_changes_with_each_restart_and_each_offer_taken():
     simulation, nonces = Simulation(small([])), set()
     for _ in range(2):
         simulation.start("sink")
-        nonces.add(simulation.machines["sink"].user._nonce_for(bytes(16)))
+        nonces.add(simulation.machines["sink"].user._answer(bytes(16))[0])
         assert_delivers(simulation, b"x")
-        nonces.add(simulation.machines["sink"].user._nonce_for(bytes(16)))
+        nonces.add(simulation.machines["sink"].user._answer(bytes(16))[0])
     assert len(nonces) == 4
 
 

@@ -27,29 +27,18 @@ BIG = noise(4_500_000)
 
 # Each line of input starts a run, in a child that is killed at that call into the system.
 DOOMED_RUN = """
-import os, signal, sys
+import os, sys
 from rrnc_net import limits
-from rrnc_net.daemon.files import FolderStore, system
+from rrnc_net.daemon.files import FolderStore
 from rrnc_net.daemon.files.exchange import reading
-from tests.daemon.files.helpers import sync
-
-def doomed(call):
-    def counted(*args, **kwargs):
-        global calls
-        calls -= 1
-        if calls < 0:
-            os.kill(os.getpid(), signal.SIGKILL)
-        return call(*args, **kwargs)
-    return counted
+from tests.daemon.files.helpers import kill_at, sync
 
 limits.UNSYNCED_FILES, reading._BLOCK_BYTES = 2, 2000
 os.fsync = lambda fd: None  # a kill loses nothing that is in the cache
 for line in sys.stdin:
     calls, out = int(line.split()[0]), line.split()[1]
     if not os.fork():
-        for name in "pread pwrite mkdir utime unlink rmdir rename fchmod symlink".split():
-            setattr(os, name, doomed(getattr(os, name)))
-        system.rename_new = doomed(system.rename_new)
+        kill_at(calls, "pread pwrite mkdir utime unlink rmdir rename fchmod symlink")
         sync(sys.argv[1], FolderStore(out, overwrite=True), archive=True)
         os._exit(0)
     print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
