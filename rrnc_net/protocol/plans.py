@@ -59,21 +59,23 @@ class Plans:
     def is_cut(self, now: float, neighbour: str) -> bool:
         return neighbour in self._cut and now < self._cut_until
 
-    def ready_for(self, now: float, neighbour: str, group: Group) -> bool:
+    def knows(self, now: float, neighbour: str, group: Group) -> bool:
         """If not, the packets count as lost, so that their link sends them again."""
         if group.plan in self._fresh:
             self._used_at = now
-            return True
-        if group.plan not in self:
+        elif group.plan not in self:
             self.wanted[neighbour] = group.plan
             return False
-        if group.plan:
+        elif group.plan:
             self.add(self._others[group.plan])
-        # The source could not tell whether it had sent a stage under any other.
-        gone_at = min(self._used_at + _BUSY_SECONDS, self.heard_at + ATTENTIVE_SECONDS)
-        return bool(group.kind) or not self._strict_from <= now <= gone_at
+        return True
 
-    def check_link(self, now: float, neighbour: str, group: Group) -> None:
+    def check(self, now: float, neighbour: str, group: Group) -> None:
+        """What this refuses has arrived. As loss, a liar above could slow an honest link with it."""
         on_trial = group.plan == self._trial[0] and now < self._trial[1]
         if self.is_cut(now, neighbour) and not on_trial:
             raise PeerError("disputed")
+        # The source could not tell whether it had sent a stage under a plan of no current epoch.
+        gone_at = min(self._used_at + _BUSY_SECONDS, self.heard_at + ATTENTIVE_SECONDS)
+        if not (group.kind or group.plan in self._fresh) and self._strict_from <= now <= gone_at:
+            raise PeerError("unknown-plan")

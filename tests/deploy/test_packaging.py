@@ -9,8 +9,10 @@ import sysconfig
 import tarfile
 import tomllib
 import zipfile
+from pathlib import Path
 
 import pytest
+import watchdog
 from packaging.requirements import Requirement
 
 from rrnc_net import __version__
@@ -177,7 +179,10 @@ def test_galois_comes_by_default_where_it_has_wheels(machine, kernel_version, wi
 def test_the_slim_install_has_wheels_for_alpine(tmp_path):
     musl = [f"--platform=musllinux_1_{minor}_x86_64" for minor in (1, 2)]
     resolve = ["install", "--dry-run", "--ignore-installed", "--only-binary=:all:"]
-    slim = ["--target", tmp_path, "--requirement", ROOT / "requirements-slim.txt"]
+    # watchdog labels its wheels by platform, but is plain Python on Linux, and needs no compiler.
+    assert not list(Path(watchdog.__file__).parent.rglob("*.so"))
+    lines = (ROOT / "requirements-slim.txt").read_text().splitlines()
+    slim = ["--target", tmp_path, *(one for one in lines if not one.startswith(("#", "watchdog")))]
     assert "numpy-" in run(sys.executable, "-m", "pip", *resolve, *musl, *slim).stdout
 
 

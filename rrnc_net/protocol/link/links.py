@@ -144,13 +144,13 @@ class Links:
     ) -> None:
         group, total, sequences, rows = packets
         steered = self._version > 1
-        if steered and group.size and not self.plans.ready_for(now, neighbour, group):
+        if steered and group.size and not self.plans.knows(now, neighbour, group):
             raise PeerError("unknown-plan")
         fresh = self.receivers[neighbour].accept(now, sequences, group.width)
         if steered:
             if not group.size:  # fillers
                 return
-            self.plans.check_link(now, neighbour, group)
+            self.plans.check(now, neighbour, group)
         self._check(neighbour, group)
         if fresh is not None:
             self.stats.links[neighbour].drops["duplicate"] += len(rows) - len(fresh)

@@ -50,7 +50,9 @@ def route(
     capped = {e: int(d.ceiling / RATE_UNIT_BYTES) for e, d in disputes.items()}
     trusted = {e: rate for e, r in rates.items() if (rate := min(r, capped.get(e, r)))}
     suspects = {end for edge in disputes for end in edge} - {network.source, *network.sinks}
-    innocent = _without_culprits(trusted, [edge for edge in capped if not capped[edge]], suspects)
+    # Silence is the sender's own, and a dead relay must not count against the one below it.
+    telling = [e for e, d in disputes.items() if not capped[e] and d.evidence != Evidence.SILENT]
+    innocent = _without_culprits(trusted, telling, suspects)
     choices, cuts = [], []
     for sink in network.sinks:
         usable, value = trusted, max_flow_value(trusted, network.source, sink)

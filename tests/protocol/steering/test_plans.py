@@ -1,15 +1,24 @@
 """Which plans a node follows, through restarts and replays, and what it keeps of them."""
 
+import os
 from collections import Counter
 from random import Random
 
+import numpy as np
+import pytest
+
 from rrnc_net import limits
+from rrnc_net.coding.mixing import Encoder
 from rrnc_net.network.planner import balanced_flow
+from rrnc_net.network.shapes import layered
 from rrnc_net.network.solvers import max_flow_value
 from rrnc_net.protocol import wire
+from rrnc_net.protocol.link.scheduler import PacketSource
 from rrnc_net.protocol.stats import LinkStats
 from rrnc_net.protocol.steering.courier import Courier
+from rrnc_net.protocol.steering.disputes import Dispute, Evidence
 from rrnc_net.protocol.steering.messages import Request, SignedPlan
+from rrnc_net.protocol.steering.routing import route
 from tests.protocol.steering.rig import Steered, mesh
 
 
@@ -56,6 +65,33 @@ def test_a_liar_cannot_keep_an_epoch_alive_against_a_fixed_plan():
         simulation.advance(0.2)
     assert sink.stats.links["r2"].drops["unknown-plan"]
     assert sink.stats.generations > 1
+
+
+def test_stages_of_an_outdated_plan_do_not_make_their_link_look_lossy():
+    """An honest relay may pass on what a liar above it has made up, or held back."""
+    net = Steered(mesh([1])).stream(7)
+    simulation = net.simulation
+    relay, sink = (simulation.machines[name] for name in ("r1", "sink"))
+    noise = np.ones((64, 36), np.uint8)
+    group = wire.Group(wire.Kind.LONG, 0, 64, 0, bytes(wire.NAME_BYTES), 100, 2, plan=0)
+    lost = relay.stats.links["sink"].lost_packets
+    source = PacketSource(group, Encoder(noise, os.urandom), simulation.now + 30)
+    relay.links.senders["sink"].send(source, 64)
+    simulation.advance(2)
+    assert sink.stats.links["r1"].drops["unknown-plan"] >= 64
+    assert relay.stats.links["sink"].lost_packets - lost < 32
+
+
+def test_a_dead_relay_does_not_count_against_the_one_below_it():
+    network = layered([3, 2])
+    rates = {(link.sender, link.receiver): 1000 for link in network.links}
+    found = {("r1", "r4"): Evidence.JUNK, ("r2", "r4"): Evidence.SILENT}
+    disputes = {edge: Dispute(evidence, 0.0, 1.0, 1.0) for edge, evidence in found.items()}
+    steps = route(network, rates, disputes, [{}], [0], keep=False)
+    with pytest.raises(StopIteration) as end:
+        while True:
+            next(steps)
+    assert ("r3", "r4") in end.value.value.flows[0]
 
 
 def test_stages_are_still_known_after_many_transfers():
