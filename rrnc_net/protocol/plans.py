@@ -71,7 +71,7 @@ class Plans:
         return True
 
     def check(self, now: float, neighbour: str, group: Group) -> None:
-        """What this refuses has arrived. As loss, a liar above could slow an honest link with it."""
+        """What this refuses is not loss, or a liar above could slow an honest link with it."""
         on_trial = group.plan == self._trial[0] and now < self._trial[1]
         if self.is_cut(now, neighbour) and not on_trial:
             raise PeerError("disputed")
