@@ -83,7 +83,7 @@ def has_content(folder: int, name: bytes, record: Staged, stop: system.Stop, syn
     if not status or not stat.S_ISREG(status.st_mode) or status.st_size != record.size:
         return False
     with system.opened(folder, name) as fd:
-        if system.hash_start(fd, record.size + 1, stop).digest() != record.digest:
+        if system.hash_start(fd, record.size + 1, stop.check).digest() != record.digest:
             return False
         if sync:
             system.sync(fd)

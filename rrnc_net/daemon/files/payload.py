@@ -97,7 +97,7 @@ class ListedPayload:
             item, entry, position = self._locate(offset)
             if (length := min(position - entry.header_bytes, entry.size)) > 0:
                 with self._unchanged(item) as fd:
-                    self._hasher = system.hash_start(fd, length, self._stop)
+                    self._hasher = system.hash_start(fd, length, self._stop.check)
         self._offset = offset
 
     def read(self, limit: int) -> bytes:

@@ -137,7 +137,7 @@ class Reception:
         if partial.length > record.entry.size or not stat.S_ISREG(os.fstat(fd).st_mode):
             self.close()
             return False
-        hasher = system.hash_start(fd, partial.length, self._stop)
+        hasher = system.hash_start(fd, partial.length, self._stop.check)
         self._parser.skip_content(record.entry, partial.length, hasher)
         return True
 

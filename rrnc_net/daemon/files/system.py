@@ -75,12 +75,12 @@ def write_all(fd: int, data: bytes | memoryview, offset: int) -> None:
         rest, offset = rest[written:], offset + written
 
 
-def hash_start(fd: int, length: int, stop: Stop) -> blake3:
-    """Hash the first `length` bytes of a file, or all of a shorter one."""
+def hash_start(fd: int, length: int, check: Callable[[], None]) -> blake3:
+    """Hash the first `length` bytes of a file, or all of a shorter one. `check` may stop it."""
     hasher = blake3()
     offset = 0
     while block := os.pread(fd, min(limits.MIB, length - offset), offset):
-        stop.check()
+        check()
         hasher.update(block)
         offset += len(block)
     return hasher

@@ -110,9 +110,7 @@ class Arrival:
         except FileNotFoundError:
             return
         self._file = file = TemporaryFile(fd, os.fstat(fd).st_size)
-        for offset in range(0, file.length, limits.MIB):
-            self._tick()
-            self._hasher.update(os.pread(fd, min(limits.MIB, file.length - offset), offset))
+        self._hasher = system.hash_start(fd, file.length, self._tick)
 
     def _advance(self, length: int) -> tuple[TemporaryFile, int]:
         """The file, and how many of the next `length` bytes it lacks."""

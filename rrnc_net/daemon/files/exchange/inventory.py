@@ -8,8 +8,6 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
-from blake3 import blake3
-
 from rrnc_net import limits
 from rrnc_net.daemon.files import system
 from rrnc_net.daemon.files.digests import DigestCache
@@ -154,12 +152,10 @@ class Inventory:
 
     def _hash(self, folder: int, name: bytes, row: Row) -> bytes | None:
         """None if it is changing, or may be replaced unread."""
-        began_at_ns, hasher = time.time_ns(), blake3()
+        began_at_ns = time.time_ns()
         try:
             with system.opened(folder, row.base) as fd:
-                for offset in range(0, row.size, limits.MIB):
-                    self._tick()
-                    hasher.update(os.pread(fd, min(limits.MIB, row.size - offset), offset))
+                digest = system.hash_start(fd, row.size, self._tick).digest()
                 if not row.is_unchanged(os.fstat(fd)):
                     return None
         except PermissionError:
@@ -167,8 +163,8 @@ class Inventory:
                 return None
             raise
         self._out.sync_later(name.rpartition(b"/")[0], row.base)
-        self._cache.remember(row, hasher.digest(), began_at_ns)
-        return hasher.digest()
+        self._cache.remember(row, digest, began_at_ns)
+        return digest
 
     def _refresh(self, folder: int, question: Question, row: Row) -> None:
         """Give an identical file the time and mode that a new copy would have."""
