@@ -8,7 +8,7 @@ from rrnc_net.protocol.crypto.sealing import Envelope, parse_envelope
 from rrnc_net.protocol.endpoint.channel import Channel
 from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.link.links import Links
-from rrnc_net.protocol.machine import Batches, Output
+from rrnc_net.protocol.machine import NEVER, Batches, Output
 from rrnc_net.protocol.steering import messages
 from rrnc_net.protocol.steering.agent import Agent
 from rrnc_net.protocol.wire import Kind, Packets, PeerError
@@ -22,6 +22,11 @@ class Endpoint(ABC):
         if self.agent:
             self.agent.on_envelope = self._handle_flooded
         self._events: list[Event] = []
+
+    @property
+    def _narrowed_at(self) -> float:
+        """Finding a bad link counts as progress, or many liars could outlast any timeout."""
+        return self.agent.narrowed_at if self.agent else -NEVER
 
     def handle_packets(self, now: float, neighbour: str, packets: Packets) -> None:
         if packets.group.kind == Kind.LONG:

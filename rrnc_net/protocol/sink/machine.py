@@ -280,7 +280,9 @@ class Sink(Endpoint):
         self._hand_on(now, transfer, window)
         if transfer.outcome is not None:
             return NEVER
-        gives_up_at = max(transfer.progress_at, window.decoded_at) + self._timeout
+        gives_up_at = self._timeout + max(
+            transfer.progress_at, window.decoded_at, self._narrowed_at
+        )
         if now >= gives_up_at:
             since = now - min(3.0, self._timeout / 2)
             heard, arriving = transfer.heard_at > since, window.packets_at > now - self._timeout / 2

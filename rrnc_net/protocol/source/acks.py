@@ -41,11 +41,6 @@ class Unacked:
     unasked: int = 0  # packets of the latest stages, which another sink had asked for
     turned_after: int = 0  # so many stages, the plan changed for the better
 
-    @property
-    def overdue(self) -> bool:
-        """Its latest stage has timed out."""
-        return bool(self.timeouts and self.wanted)
-
 
 class AckTracker:
     def __init__(
@@ -80,6 +75,8 @@ class AckTracker:
                 unacked.wanted = self._generation_size
         if afresh and rate < inf:
             self.goodput = GoodputEstimator(rate)
+        if afresh and self._timeouts:  # the delay was a liar's, and only an answer would undo it
+            self.rtt, self._timeouts = RttEstimator(min(self.rtt.min_rtt, self.rtt.smoothed)), 0
 
     def tell(self, now: float, batch: list[Message], spread: Spread) -> None:
         self.session.send_all(now, batch, spread, self.stretch)
@@ -138,12 +135,24 @@ class AckTracker:
         unacked.stages, unacked.wanted = unacked.stages + 1, 0
         self.unacked[generation] = unacked
 
+    def awaits(self, now: float, generation: int, stage: int) -> bool:
+        """Whether the sink may yet answer this stage in time."""
+        unacked = self.unacked.get(generation)
+        if unacked is None or stage not in unacked.unanswered:
+            return False
+        timed_out = unacked.timeouts and unacked.wanted
+        return not timed_out and now < unacked.unanswered[stage] + self._timeout
+
+    @property
+    def _timeout(self) -> float:
+        return max(_MIN_TIMEOUT_SECONDS, 1.5 * self.rtt.smoothed + 4 * self.rtt.rttvar)
+
     def next_timeout(self) -> tuple[float, int]:
         """When the oldest unanswered stage is probed, and its generation."""
         for generation, unacked in self.unacked.items():
             if unacked.wanted:
                 continue
-            timeout = max(_MIN_TIMEOUT_SECONDS, 1.5 * self.rtt.smoothed + 4 * self.rtt.rttvar)
+            timeout = self._timeout
             if unacked.sent_at < self._newest_answered:
                 return unacked.sent_at + timeout, generation
             # Nothing later has been answered either, so it may just stand in a long queue.

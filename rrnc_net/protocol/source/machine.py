@@ -166,6 +166,8 @@ class Source(Endpoint):
         return now if window.send_stages(now) else window.deadline(now)
 
     def _watch(self, now: float, session: SinkSession) -> None:
+        if session.phase is Phase.RECEIVING:
+            session.progress_at = max(session.progress_at, self._narrowed_at)
         if now >= session.gives_up_at:
             session.fail(
                 now, at_source(now, self.links, session, self._timeout, self._cut(session))

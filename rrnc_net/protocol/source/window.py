@@ -126,7 +126,9 @@ class SendWindow:
         for tracker in self.trackers.values():
             while (overdue := tracker.next_timeout())[0] <= now:
                 tracker.time_out(now, tracker.unacked[overdue[1]])
-                self._offer_for_audit(now, overdue[1], True, False)
+                # In a silence they time out one by one, and the first may be of an earlier plan.
+                for number in overdue[1], *tracker.unacked:
+                    self._offer_for_audit(now, number, True, False)
 
     def deadline(self, now: float) -> float:
         times = self.input.ready_at, self._pace.next_stage_at
@@ -169,11 +171,12 @@ class SendWindow:
         if self._steerer is None:
             return
         stages = self._generations[number].unaudited
-        states = [one.unacked[number] for one in self.trackers.values() if number in one.unacked]
-        rtt = max(one.rtt.smoothed for one in self.trackers.values())
+        trackers = self.trackers.values()
+        needed = any(number in one.unacked for one in trackers)
+        rtt = max(one.rtt.smoothed for one in trackers)
         for index in reversed(stages):
-            awaited = any(index in one.unanswered and not one.overdue for one in states)
-            if not awaited and (states or not index):  # an ACK cuts a further stage short
+            awaited = any(one.awaits(now, number, index) for one in trackers)
+            if not awaited and (needed or not index):  # an ACK cuts a further stage short
                 if self._steerer.on_outcome(now, stages[index], rtt, trouble, alarm):
                     del stages[index]
                 return

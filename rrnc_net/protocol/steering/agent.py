@@ -47,6 +47,8 @@ class Agent:
         self._serial = self._followed = self._heard = self._counter = 0
         self._reported: list[int] = []
         self._heard_at, self._check_at, self._alarm_at = -NEVER, 0.0, 0.0
+        self._ever_cut: set[int] = set()
+        self.narrowed_at = -NEVER  # when a plan last cut a link for the first time in its epoch
 
     def rates(self) -> list[int]:
         """To each downstream."""
@@ -129,6 +131,7 @@ class Agent:
             self._epoch, self._serial, self._followed = order.epoch, 0, 0
             self._nonce = self._links.entropy(NONCE_BYTES)
             self._links.plans.begin_epoch(now)
+            self._ever_cut.clear()
         if self._is_news(order):
             self._serial, self._links.plans.heard_at = order.serial, now
         if order.epoch != self._asker:
@@ -153,6 +156,9 @@ class Agent:
             links.plans.begin_trial(now, plan)
         elif fresh and signed.serial > self._followed:
             self._followed = signed.serial
+            if not self._ever_cut.issuperset(signed.cut):
+                self._ever_cut.update(signed.cut)
+                self.narrowed_at = now
             cut = [codec.links[link] for link in signed.cut]
             links.follow(now, plan, {end for edge in cut if links.name in edge for end in edge})
             links.stats.plans += 1
