@@ -9,6 +9,8 @@ MIB = 1024 * KIB
 NETWORK_FILE_BYTES = 1 * MIB
 NODES = 1024
 SINKS = 255  # a packet names its sink in one byte, and 255 means all of them
+SOURCES = 64
+PAIRS = 1024  # sources times sinks; each pair may have a tunnel, which is two flows
 NEIGHBOURS = 64
 NODE_NAME_CHARS = 64
 MIN_MTU_BYTES = 576
@@ -75,6 +77,11 @@ REPORT_PACKETS = 1024  # the latest on a link, whose loss a report can name
 REPORT_SPAN_PACKETS = 16384  # older ones, up to here, count as arrived
 REPAIRS_PER_PACKET = 2  # enough for 66% loss
 
+# Flows. The budgets of a link, and of steering, hold for each.
+FULL_FLOWS = 4  # of one origin; if more are live at a node, they split as many budgets
+LEAST_FLOW_BYTES = 32 * KIB  # of groups held for one upstream, however the budgets are split
+BLOCKED_FLOWS = 128  # that one report names
+
 # Handshakes
 HANDSHAKES_PER_SECOND = 20  # that one neighbour may begin; each costs four Diffie-Hellmans
 REMEMBERED_STARTS = 256  # of one neighbour, whose knocks are known again when replayed
@@ -92,6 +99,7 @@ PARTIAL_MESSAGES = 8  # from one neighbour
 QUEUED_MESSAGES = 16  # on one link, from one origin
 SEEN_MESSAGES = 8192
 MESSAGES_PER_SECOND = 20  # from one origin, by way of one neighbour
+ORDERS_PER_SECOND = 100  # likewise, of a source's plans and requests that cannot be replays
 AUDITED_TRANSFERS = 64  # whose stages the source still knows for its own
 
 # Control messages

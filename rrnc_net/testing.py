@@ -4,7 +4,7 @@ import os
 import secrets
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from rrnc_net.api.relay import Relay
@@ -29,8 +29,10 @@ class LocalNetwork:
     """The open nodes of `local_network`."""
 
     source: Source
+    """The first, if there are several."""
     relays: Mapping[str, Relay]
     sinks: Mapping[str, Sink]
+    sources: Mapping[str, Source] = field(default_factory=dict)
 
     @property
     def sink(self) -> Sink:
@@ -69,10 +71,13 @@ async def local_network(
     malice = {network.node(name, Role.RELAY).name: one for name, one in (attacks or {}).items()}
     keys = {name: secrets.token_bytes(KEY_BYTES) for name in network.sinks}
     own = identities.get
+    sources = {
+        name: Source(network, keys, timeout=timeout, identity=own(name), fixed_plan=fixed_plan)
+        for name in network.sources
+    }
     net = LocalNetwork(
-        source=Source(
-            network, keys, timeout=timeout, identity=own(network.source), fixed_plan=fixed_plan
-        ),
+        source=sources[network.source],
+        sources=sources,
         relays={
             name: Relay(network, name, attack=malice.get(name), identity=own(name))
             for name in network.relays
@@ -87,7 +92,8 @@ async def local_network(
             await nodes.enter_async_context(relay)
         for sink in net.sinks.values():
             await nodes.enter_async_context(sink)
-        await nodes.enter_async_context(net.source)
+        for source in sources.values():
+            await nodes.enter_async_context(source)
         yield net
 
 

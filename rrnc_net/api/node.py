@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from math import isfinite
-from typing import Any, Generic, Self, TypeVar
+from typing import Generic, Self, TypeVar
 
 from rrnc_net.daemon.base import Daemon
 from rrnc_net.daemon.host import HostSettings, parse_bwlimit
@@ -16,7 +16,7 @@ from rrnc_net.network.model import Address, Network
 from rrnc_net.network.wording import quoted
 from rrnc_net.protocol.crypto.identity import Identity
 
-D = TypeVar("D", bound=Daemon[Any])
+D = TypeVar("D", bound=Daemon)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -121,7 +121,7 @@ class Node(ABC, Generic[D]):
     def _make(self) -> D: ...
 
 
-async def _cause_of_end(daemon: Daemon[Any]) -> Exception | None:
+async def _cause_of_end(daemon: Daemon) -> Exception | None:
     try:
         await daemon.serve_forever()
     except Exception as error:

@@ -5,12 +5,14 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import repeat
 from pathlib import Path
 from typing import Self
 
 from rrnc_net.api.node import Node, checked_key, checked_timeout
 from rrnc_net.daemon import files
-from rrnc_net.daemon.sink import News, Outcome, Receiving, SinkDaemon
+from rrnc_net.daemon.news import News, Outcome, Receiving
+from rrnc_net.daemon.sink import SinkDaemon
 from rrnc_net.errors import ConfigError, TransferError, UndeliveredError
 from rrnc_net.network.model import Network, Role
 from rrnc_net.protocol.crypto.identity import Identity
@@ -27,6 +29,8 @@ class Delivery:
     path: Path
     size: int
     blake3: str
+    source: str = ""
+    """The node that sent it."""
 
 
 class Sink(Node[SinkDaemon]):
@@ -58,8 +62,8 @@ class Sink(Node[SinkDaemon]):
         self._key = b"" if key is None and identity else checked_key(key)
         self._timeout = checked_timeout(timeout)
         self._folder, self._overwrite = folder, overwrite
-        self._in_transfer = False  # as far as the iteration has come
-        self._present: Iterator[files.Delivery] = iter(())
+        self._sending: set[str] = set()  # sources, as far as the iteration has come
+        self._present: Iterator[tuple[str, files.Delivery]] = iter(())
 
     async def __aexit__(self, kind: object, error: BaseException | None, trace: object, /) -> None:
         try:
@@ -74,30 +78,35 @@ class Sink(Node[SinkDaemon]):
     async def __anext__(self) -> Delivery:
         while True:
             try:
-                news = next(self._present, None) or await self._news()
+                source, news = next(self._present, None) or await self._news()
             except TransferError:
                 if self._closed:
                     raise StopAsyncIteration from None
                 raise
             match news:
                 case files.Delivery(name, Path() as folder, size, blake3):
-                    return Delivery(name=name, path=folder / name, size=size, blake3=blake3)
+                    return Delivery(
+                        name=name, path=folder / name, size=size, blake3=blake3, source=source
+                    )
                 case files.Present():
-                    self._present = news.deliveries()
+                    self._present = zip(repeat(source), news.deliveries())
                 case Outcome(failure=str() as failure, continued=False):
-                    raise UndeliveredError({self._name: failure})
+                    origin = f"from {source}: " if len(self._network.sources) > 1 else ""
+                    raise UndeliveredError({self._name: origin + failure})
 
-    async def _news(self) -> News:
-        news = await self._daemon.news()
-        if isinstance(news, Receiving | Outcome):
-            self._in_transfer = isinstance(news, Receiving)
-        return news
+    async def _news(self) -> tuple[str, News]:
+        source, news = await self._daemon.news()
+        if isinstance(news, Receiving):
+            self._sending.add(source)
+        elif isinstance(news, Outcome):
+            self._sending.discard(source)
+        return source, news
 
     async def _see_transfer_out(self) -> None:
         """A program that leaves after its last file must not make the source wait and fail."""
         with suppress(Exception):  # the time is up, or a crash that closing will raise
             async with asyncio.timeout(_FAREWELL_SECONDS):
-                while self._in_transfer:
+                while self._sending:
                     await self._news()
 
     def _make(self) -> SinkDaemon:

@@ -14,6 +14,7 @@ from rrnc_net.daemon.files import (
     Options,
     StreamFramer,
 )
+from rrnc_net.daemon.host import chosen_sinks
 from rrnc_net.daemon.source import Sending, SourceDaemon
 from rrnc_net.errors import UndeliveredError
 from rrnc_net.network.model import Network, Role
@@ -42,9 +43,10 @@ class Receipt:
 
 
 class Source(Node[SourceDaemon]):
-    """Sends to every sink of the network. `key` serves them all, or maps each name to its own.
+    """Sends to every sink below it, or `to` those named.
 
-    A send that a sink does not confirm raises UndeliveredError. Concurrent sends take turns.
+    `key` serves them all, or maps each name to its own. A send that a sink does not confirm raises
+    UndeliveredError. Concurrent sends take turns.
     """
 
     def __init__(
@@ -59,9 +61,11 @@ class Source(Node[SourceDaemon]):
         via: Mapping[str, str] | None = None,
         bwlimit: str | None = None,
         fixed_plan: bool = False,
+        to: str | Iterable[str] = (),
     ) -> None:
         super().__init__(network, bind, metrics, identity, via, bwlimit)
-        self._host.check_identity(network, network.source)
+        self._host.check_identity(network, name := self._host.source_in(network))
+        self._to = chosen_sinks(network, name, [to] if isinstance(to, str) else to)
         key = {} if key is None and identity else key
         keys = key if isinstance(key, Mapping) else dict.fromkeys(network.sinks, key)
         self._keys = {
@@ -119,7 +123,12 @@ class Source(Node[SourceDaemon]):
 
     def _make(self) -> SourceDaemon:
         return SourceDaemon(
-            self._network, self._keys, timeout=self._timeout, host=self._host, steer=self._steer
+            self._network,
+            self._keys,
+            timeout=self._timeout,
+            host=self._host,
+            steer=self._steer,
+            to=self._to,
         )
 
 

@@ -11,7 +11,7 @@ from rrnc_net.attacks.rogue import Rogue, Tamperer, junk
 from rrnc_net.attacks.tampering import Pollute
 from rrnc_net.field import Matrix
 from rrnc_net.protocol import wire
-from rrnc_net.protocol.node import NodeMachine
+from rrnc_net.protocol.relay import RelayNode
 from rrnc_net.protocol.wire import Group, Kind
 
 _UNUSED_SECONDS = 0.5  # without data on a link, which shows that the plan has left it
@@ -40,7 +40,7 @@ class TwoFaced(Pollute):
 
 
 class RarePolluter(Rogue):
-    def __init__(self, relay: NodeMachine, attack: Tamperer) -> None:
+    def __init__(self, relay: RelayNode, attack: Tamperer) -> None:
         super().__init__(relay, attack)
         self._numbers: dict[Group, int] = {}
         self._stages = 0
@@ -70,7 +70,7 @@ _plots: WeakValueDictionary[int, _Plot] = WeakValueDictionary()
 class Duplicator(Rogue):
     """Sends the same true packets on each link, as do the network's others in this process."""
 
-    def __init__(self, relay: NodeMachine, attack: Tamperer) -> None:
+    def __init__(self, relay: RelayNode, attack: Tamperer) -> None:
         super().__init__(relay, attack)
         self._plot = _plots.setdefault(id(self.links.network), _Plot())
 

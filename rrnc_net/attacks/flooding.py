@@ -1,14 +1,14 @@
 """The flood: as much junk as the links take. It stops soon after genuine traffic does."""
 
 from collections import deque
+from itertools import permutations
 
 from rrnc_net import limits
 from rrnc_net.attacks.hook import Takeover
 from rrnc_net.attacks.rogue import Rogue, Tamperer, junk
-from rrnc_net.field import Matrix
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.machine import NEVER, Batches
-from rrnc_net.protocol.node import NodeMachine
+from rrnc_net.protocol.relay import RelayNode
 from rrnc_net.protocol.wire import Group, Kind
 
 _TICK_SECONDS = 0.005
@@ -19,7 +19,7 @@ _UNDECLARED_BITS_PER_SECOND = 1e9
 class Flooder(Rogue):
     """Forwards nothing. It fills the quota of each group that it hears of, and then the link."""
 
-    def __init__(self, relay: NodeMachine, attack: Tamperer) -> None:
+    def __init__(self, relay: RelayNode, attack: Tamperer) -> None:
         super().__init__(relay, attack)
         links = self.links
         self._seen: dict[Group, None] = {}
@@ -27,14 +27,14 @@ class Flooder(Rogue):
             name: deque(maxlen=limits.ATTACK_GROUPS) for name in links.senders
         }
         self._rates = {
-            name: (links.network.rate(*links.plan.edge(name)) or _UNDECLARED_BITS_PER_SECOND) / 8
-            for name in links.senders
+            name: (link.rate or _UNDECLARED_BITS_PER_SECOND) / 8
+            for link in links.network.links
+            for name, other in permutations((link.sender, link.receiver))
+            if other == links.name
         }
         self._newest: dict[str, tuple[Group, float]] = {}
         self._busy_until = dict.fromkeys(links.senders, -NEVER)
-
-    def handle_batch(self, now: float, neighbour: str, batch: Matrix) -> None:
-        self.links.receive(now, neighbour, batch, self._note)
+        relay.change_each(lambda one: setattr(one.links, "on_packets", self._note))
 
     def _note(self, now: float, sender: str, packets: wire.Packets) -> None:
         group = packets.group
@@ -42,8 +42,9 @@ class Flooder(Rogue):
             return
         self._seen[group] = None
         limits.evict_oldest(self._seen, limits.ATTACK_GROUPS)
-        receivers = self.links.plan.next_hops(group.kind)
-        for name, quota in self.links.plans[group.plan].quotas_of(group, receivers).items():
+        plan = self.flows[group.flow].plans[group.plan]
+        receivers = plan.next_hops(group.kind)
+        for name, quota in plan.quotas_of(group, receivers).items():
             self._pending[name].append((group, quota))
         if group.kind != Kind.SHORT_DOWN:
             self._newest |= dict.fromkeys(receivers, (group, now))

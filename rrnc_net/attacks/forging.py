@@ -14,7 +14,7 @@ from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.keys import KEY_BYTES, End
 from rrnc_net.protocol.crypto.sealing import TOKEN_BYTES, Session, parse_envelope
 from rrnc_net.protocol.machine import NEVER, Batches
-from rrnc_net.protocol.node import NodeMachine
+from rrnc_net.protocol.relay import RelayNode
 from rrnc_net.protocol.wire import Group, Kind, PeerError
 from rrnc_net.protocol.wire.messages import Done
 
@@ -37,7 +37,7 @@ _BAD_MSGPACK = (
 class Forger(Rogue, ABC):
     """Forwards honestly, and follows each run of genuine packets with `_invent`."""
 
-    def __init__(self, relay: NodeMachine, attack: Tamperer) -> None:
+    def __init__(self, relay: RelayNode, attack: Tamperer) -> None:
         super().__init__(relay, attack)
         self._forged: Batches = []
 
@@ -67,7 +67,7 @@ class Inventor(Forger):
             name[last_byte] = (name[last_byte] + int(random.integers(1, 256))) % 256
         invented = [group._replace(name=bytes(name)) for name in names]
         # And the genuine name, with the largest quota that there is.
-        largest = self.links.largest_stage(group.kind)
+        largest = self.flows[group.flow].largest_stage(group.kind)
         invented.append(group._replace(size=largest, phase=(group.phase + 1) % limits.QUOTA_SLOTS))
         for fake in invented:
             rows = junk(random, len(run), group.width)
@@ -77,7 +77,7 @@ class Inventor(Forger):
 class Replayer(Forger):
     """Its recording outlives transfers: once it is full, a new run replaces one at random."""
 
-    def __init__(self, relay: NodeMachine, attack: Tamperer) -> None:
+    def __init__(self, relay: RelayNode, attack: Tamperer) -> None:
         super().__init__(relay, attack)
         self._recordings: dict[str, list[Matrix]] = {name: [] for name in self.links.senders}
         self._recorded_bytes = dict.fromkeys(self._recordings, 0)
@@ -124,7 +124,8 @@ class AckForger(Forger):
         row = self._done_row()[None]
         size, name = limits.SHORT_STAGE_PACKETS, b"\1" + self._random.bytes(wire.NAME_BYTES - 1)
         group = Group(Kind.SHORT_UP, honest.group.sink or 0, size, 0, name, row.size, self._version)
-        for upstream in self.links.plan.upstreams:
+        group = group._replace(flow=honest.group.flow)
+        for upstream in self.flows[group.flow].plan.upstreams:
             self._send(upstream, self._forge(upstream, group, 1, row))
             self._send(upstream, row[:, 1 : -short.SUFFIX_BYTES])  # as on the side socket
 
@@ -153,7 +154,7 @@ class Garbler(Forger):
             random.bytes(length),
             _BAD_MSGPACK[random.integers(len(_BAD_MSGPACK))],
         ]
-        feeders = self.links.plan.previous_hops(honest.group.kind)
+        feeders = self.flows[honest.group.flow].plan.previous_hops(honest.group.kind)
         for name in receiver, feeders[random.integers(len(feeders))]:
             for batch in batched(datagrams):
                 self._send(name, batch)

@@ -7,7 +7,7 @@ from typing import ClassVar
 from rrnc_net.attacks.packets import Packets
 from rrnc_net.attacks.rogue import Rogue
 from rrnc_net.protocol.machine import Machine
-from rrnc_net.protocol.node import NodeMachine
+from rrnc_net.protocol.relay import RelayNode
 
 
 class Attack:
@@ -26,7 +26,7 @@ class Attack:
         """How many datagrams this attack has "altered", "dropped", "delayed" and "added"."""
         return Counter()
 
-    def __call__(self, relay: NodeMachine) -> Machine:
+    def __call__(self, relay: RelayNode) -> Machine:
         """Take over an honest relay. The daemon and the simulator call this."""
         return Rogue(relay, self)
 
@@ -36,5 +36,5 @@ class Takeover(Attack):
 
     machine: ClassVar[type[Rogue]]
 
-    def __call__(self, relay: NodeMachine) -> Rogue:
+    def __call__(self, relay: RelayNode) -> Rogue:
         return self.machine(relay, self)

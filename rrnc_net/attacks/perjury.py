@@ -5,12 +5,12 @@ from typing import ClassVar
 
 from rrnc_net import limits
 from rrnc_net.attacks.hook import Attack
+from rrnc_net.attacks.rogue import Rogue
 from rrnc_net.attacks.tampering import Pollute
 from rrnc_net.protocol import wire
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.machine import NEVER, Batches, Machine
-from rrnc_net.protocol.node import NodeMachine
-from rrnc_net.protocol.relay import Relay
+from rrnc_net.protocol.relay import Relay, RelayNode
 from rrnc_net.protocol.steering.agent import UNMEASURED, Agent
 from rrnc_net.protocol.steering.flood import Flood
 from rrnc_net.protocol.steering.messages import Message, Report, Request, SignedPlan
@@ -23,19 +23,32 @@ _AFTERMATH_SECONDS = 5.0  # after the source's last word, which comes more often
 
 
 class CorruptAgent(Agent):
-    def __init__(self, links: Links, counts: Counter[str]) -> None:
+    def __init__(self, links: FlowLinks, counts: Counter[str]) -> None:
         super().__init__(links)
         self.counts = counts
+        self.forged: Batches = []  # to send past the couriers
+
+
+class _Perjurer(Rogue):
+    def _add(self, now: float, batches: Batches) -> float:
+        for relay in self._relay.relays:
+            if isinstance(relay.agent, CorruptAgent):
+                batches += relay.agent.forged
+                relay.agent.forged.clear()
+        return NEVER
 
 
 class Perjury(Attack):
     agent: ClassVar[type[CorruptAgent]]
 
-    def __call__(self, relay: NodeMachine) -> Machine:
-        if isinstance(user := relay.user, Relay) and user.agent:
-            witness, user.agent = user.agent.witness, self.agent(relay.links, self.counts)
-            user.agent.witness = witness
-        return super().__call__(relay)
+    def __call__(self, relay: RelayNode) -> Machine:
+        relay.change_each(self._corrupt)
+        return _Perjurer(relay, self)
+
+    def _corrupt(self, relay: Relay) -> None:
+        if relay.agent:
+            witness, relay.agent = relay.agent.witness, self.agent(relay.links, self.counts)
+            relay.agent.witness = witness
 
 
 class _Accuser(CorruptAgent):
@@ -58,11 +71,12 @@ class _Mute(CorruptAgent):
 
 
 class _Boaster(CorruptAgent):
-    def rates(self) -> list[int]:
-        return [rate * _OVERSTATING_GAIN if rate > UNMEASURED else rate for rate in super().rates()]
+    def rates(self, now: float) -> list[int]:
+        true = super().rates(now)
+        return [rate * _OVERSTATING_GAIN if rate > UNMEASURED else rate for rate in true]
 
     def _report(self, now: float, request: Request | None) -> None:
-        self.counts["lies"] += any(rate > UNMEASURED for rate in self.rates())
+        self.counts["lies"] += any(rate > UNMEASURED for rate in self.rates(now))
         super()._report(now, request)
 
 
@@ -83,7 +97,7 @@ class _StaleFlood(Flood):
 
 
 class _Censor(CorruptAgent):
-    def __init__(self, links: Links, counts: Counter[str]) -> None:
+    def __init__(self, links: FlowLinks, counts: Counter[str]) -> None:
         super().__init__(links, counts)
         self.flood = flood = _StaleFlood(links, self._handle, self._is_news)
         flood.counts, flood.earlier = counts, deque(maxlen=limits.QUEUED_MESSAGES // 2)
@@ -100,8 +114,8 @@ class _Petitioner(CorruptAgent):
         self._request = data if isinstance(message, Request) else self._request
         super()._handle(now, origin, message, data)
 
-    def poll(self, now: float, batches: Batches) -> float:
-        deadline, links = super().poll(now, batches), self._links
+    def poll(self, now: float) -> float:
+        deadline, links = super().poll(now), self._links
         if not self._request or now > self._heard_at + _AFTERMATH_SECONDS:
             return deadline
         if now >= self._sends_at:
@@ -110,14 +124,14 @@ class _Petitioner(CorruptAgent):
             self._counter += 1
             request = Request(self._asker, self._heard + self._sent, [], b"", b"")
             head = self._asker, self._heard, self._counter, True, b""
-            report = Report(*head, self.rates(), 0, [], [])
+            report = Report(*head, self.rates(now), 0, [], [])
             forged = self.flood.codec.encode(links.identity, links.network.source, request)
             own = self.flood.codec.encode(links.identity, links.name, report)
             for name in links.senders:
                 downward = forged if self._sent % 2 else self._request
                 data = own if name in links.plan.upstreams else downward
                 datagram = wire.encode(2, Kind.FRAGMENT, self._sent, 0, 1, data)
-                batches.append((name, wire.as_batch(datagram)))
+                self.forged.append((name, wire.as_batch(datagram)))
                 self.counts["lies"] += 1
         return min(deadline, self._sends_at)
 

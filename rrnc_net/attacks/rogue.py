@@ -14,7 +14,7 @@ from rrnc_net.errors import ConfigError
 from rrnc_net.field import Matrix
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.machine import NEVER, Batches, Output
-from rrnc_net.protocol.node import NodeMachine
+from rrnc_net.protocol.relay import RelayNode
 from rrnc_net.protocol.wire import Group, Kind
 
 _KINDS: dict[int, Literal["data", "control", "ack"]] = {
@@ -54,8 +54,9 @@ class Tamperer(Protocol):
 class Rogue:
     """Kinds that need more than `Attack.tamper` extend this."""
 
-    def __init__(self, relay: NodeMachine, attack: Tamperer) -> None:
-        self.links, self.stats, self.attack = relay.links, relay.stats, attack
+    def __init__(self, relay: RelayNode, attack: Tamperer) -> None:
+        self.links, self.flows, self.stats = relay.links, relay.flows, relay.stats
+        self.attack = attack
         self._relay, self._version = relay, relay.links.network.version
         self._random = np.random.Generator(np.random.SFC64(list(self.links.name.encode())))
         self._began_at = NEVER
@@ -122,7 +123,7 @@ class Rogue:
             name, generation = transfer + name[_GENERATION], int.from_bytes(name[_GENERATION])
             coefficients = self.links.network.generation_size
         facts = _KINDS[honest.group.kind], receiver, generation, now - self._began_at
-        trial = self.links.plans[honest.group.plan].trial
+        trial = self.flows[honest.group.flow].plans[honest.group.plan].trial
         return Packets(honest.rows.copy(), *facts, self._random, coefficients, name, trial=trial)
 
     def _checked(self, rows: object, width: int) -> Matrix:

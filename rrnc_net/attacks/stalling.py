@@ -8,7 +8,7 @@ from rrnc_net.attacks.rogue import Rogue, Tamperer, junk, withheld
 from rrnc_net.field import Matrix
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.machine import NEVER, Batches
-from rrnc_net.protocol.node import NodeMachine
+from rrnc_net.protocol.relay import RelayNode
 from rrnc_net.protocol.wire import Kind
 
 _DRIP_SECONDS = 0.03  # under every wait for a pause
@@ -18,7 +18,7 @@ _FLAP_SECONDS = 0.1  # open and closed in turn; too short for a neighbour to cou
 class Trickler(Rogue):
     """Promises each stage whole, and then sends one packet of it at a time."""
 
-    def __init__(self, relay: NodeMachine, attack: Tamperer) -> None:
+    def __init__(self, relay: RelayNode, attack: Tamperer) -> None:
         super().__init__(relay, attack)
         self._waiting: deque[tuple[str, wire.Packets]] = deque()
         self._drips_at = 0.0
@@ -67,16 +67,19 @@ class Crowder(Rogue):
     Those links then seem to be behind, while the others keep the relay from blocking it.
     """
 
-    def __init__(self, relay: NodeMachine, attack: Tamperer) -> None:
+    def __init__(self, relay: RelayNode, attack: Tamperer) -> None:
         super().__init__(relay, attack)
-        self._aims: dict[str, list[tuple[int, int]]] = {}  # sizes and phases, for each receiver
+        self._aims: dict[tuple[int, str], list[tuple[int, int]]] = {}  # sizes and phases
 
     def _tamper(self, now: float, receiver: str, run: Matrix, honest: wire.Packets) -> list[Matrix]:
         """Its own links have no capacity to spare, so junk takes the place of the data."""
         if honest.group.kind != Kind.LONG:
             return [run]
         self.attack.counts["dropped"] += len(run)
-        aims, sent = self._aims_at(receiver), withheld(honest.sequences, self._version)
+        aims, sent = (
+            self._aims_at(honest.group.flow, receiver),
+            withheld(honest.sequences, self._version),
+        )
         for _ in range(len(run)):
             size, phase = aims[self._random.integers(len(aims))]
             name = self._random.bytes(wire.NAME_BYTES)
@@ -85,10 +88,11 @@ class Crowder(Rogue):
         self.attack.counts["added"] += len(run)
         return sent
 
-    def _aims_at(self, receiver: str) -> list[tuple[int, int]]:
+    def _aims_at(self, flow: int, receiver: str) -> list[tuple[int, int]]:
         """The stages that let it in, and reach most of the receiver's links, but not the last."""
-        if receiver not in self._aims:
-            quota, targets = self.links.plan.quotas.quota, self.links.network.downstreams(receiver)
+        if (key := (flow, receiver)) not in self._aims:
+            links = self.flows[flow]
+            quota, targets = links.plan.quotas.quota, links.network.downstreams(receiver)
             scores = {}
             for size in range(1, limits.SHORT_STAGE_PACKETS):
                 for phase in range(limits.QUOTA_SLOTS // 8):
@@ -96,8 +100,8 @@ class Crowder(Rogue):
                         hit = [bool(quota(receiver, name, 0, size, phase)) for name in targets]
                         scores[size, phase] = not any(hit[-1:]), sum(hit)
             best = max(scores.values(), default=None)
-            self._aims[receiver] = [aim for aim in scores if scores[aim] == best] or [(1, 0)]
-        return self._aims[receiver]
+            self._aims[key] = [aim for aim in scores if scores[aim] == best] or [(1, 0)]
+        return self._aims[key]
 
 
 class Trickle(Takeover):

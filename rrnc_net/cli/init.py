@@ -39,7 +39,9 @@ class _Host:
 
 @click.command("init", epilog=_EXAMPLES)
 @click.argument("file", type=click.Path(path_type=Path, readable=False, allow_dash=True))
-@click.option("--source", metavar="HOST", required=True, multiple=True, help="The host that sends.")
+@click.option(
+    "--source", metavar="HOST,...", required=True, multiple=True, help="The hosts that send."
+)
 @click.option(
     "--relay", metavar="HOST,...", multiple=True, help="One layer of relays. Repeat for the next."
 )
@@ -82,15 +84,15 @@ def command(
     every node of the next layer. Nodes that share a host get different ports.
     """
     layers = [_hosts(text) for text in (",".join(source), *relay, ",".join(sink))]
-    if len(layers[0]) > 1:
-        raise ConfigError("a network has one source; give --source one host")
+    if len(layers[0]) > 1 and keys is None:
+        raise ConfigError("in version 1 a network has one source; for several, add --keys DIR")
     link_rate = None if rate is None else parse_rate(plain(rate))
     if nat and keys is None:
         raise ConfigError("--nat needs a network file of version 2; add --keys DIR")
     layers = _named(layers)
     hidden = _behind_nat(layers, nat)
     if model is None:
-        apart = layers[0][0].name in hidden and any(host.name in hidden for host in layers[-1])
+        apart = all(any(host.name in hidden for host in end) for end in (layers[0], layers[-1]))
         model = Model.SHARED_SECRET if apart else Model.SECRET_CHANNEL
     network = _network(layers, Model(model), link_rate, hidden)
     folder = None if keys is None else KeyFolder(keys, network.nodes)
@@ -175,7 +177,7 @@ def _network(
         host.name: host.address if host.address.port else _free_port(host.address.host, taken)
         for host in hosts
     }
-    with_side = [*network.sinks, *[network.source] * bool(hidden.intersection(network.sinks))]
+    with_side = [*network.sinks, *network.sources * bool(hidden.intersection(network.sinks))]
     sides = {
         name: _free_port(addresses[name].host, taken, addresses[name].port)
         for name in with_side

@@ -25,7 +25,7 @@ def next_steps(network: Network, file: Path, keys: KeyFolder | None) -> Iterator
         yield f"  rrnc plan {path}"
         yield from (f"  rrnc keygen {name}.key" for name in network.sinks)
         yield "Copy the network file to every host, and each key to the source and its sink only."
-    for name in *network.relays, *network.sinks, network.source:
+    for name in *network.relays, *network.sinks, *network.sources:
         role = network.nodes[name].role
         options = _identity(name, keys) if keys else _keys(network, name)
         yield _heading(network, name)

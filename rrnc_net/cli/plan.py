@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.table import Table
 
 from rrnc_net.cli import completion
+from rrnc_net.cli.one_source import chosen_part, source_option
 from rrnc_net.limits import ERROR_RANK_GENERATIONS, QUOTA_SLOTS
 from rrnc_net.network.cuts import Outlook, SinkCuts
 from rrnc_net.network.file import load_network
@@ -49,22 +50,24 @@ class _SinkPlan:
     shell_complete=completion.nodes("relay"),
     help="Also show these relays turning bad together.",
 )
+@source_option
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
-def command(net: Path, bad: tuple[str, ...], as_json: bool) -> None:
+def command(net: Path, bad: tuple[str, ...], source: str | None, as_json: bool) -> None:
     """Check the network file NET. For each sink, show the min cut, the quotas, and the rate that
     is left when a relay turns bad: in version 2 the honest flow, which steering reaches.
 
     Rates are raw link bits, before headers and loss.
     """
-    network = load_network(net)
+    whole = load_network(net)
+    network = chosen_part(whole, source)
     names = filter(None, map(str.strip, ",".join(bad).split(",")))
-    together = {network.node(name, Role.RELAY).name for name in names}
+    together = {whole.node(name, Role.RELAY).name for name in names} & {*network.relays}
     plans = [_plan(network, sink, together) for sink in network.sinks]
     warnings = list(_warnings(network, plans))
     if as_json:
-        click.echo(json.dumps(_summary(network, plans, warnings), indent=2))
+        click.echo(json.dumps(_summary(whole, network, plans, warnings), indent=2))
     else:
-        _show(net, network, plans, warnings)
+        _show(net, whole, network, plans, warnings)
 
 
 def _plan(network: Network, sink: str, together: set[str]) -> _SinkPlan:
@@ -101,7 +104,9 @@ def _has_rates(network: Network) -> bool:
     return any(link.rate for link in network.links)
 
 
-def _summary(network: Network, plans: list[_SinkPlan], warnings: list[str]) -> dict[str, object]:
+def _summary(
+    whole: Network, network: Network, plans: list[_SinkPlan], warnings: list[str]
+) -> dict[str, object]:
     sinks = {
         plan.cuts.sink: {
             "min_cut": plan.cuts.min_cut,
@@ -120,7 +125,8 @@ def _summary(network: Network, plans: list[_SinkPlan], warnings: list[str]) -> d
     return {
         "version": _JSON_VERSION,
         "model": network.model,
-        "fingerprint": network.fingerprint.hex(),
+        "fingerprint": whole.fingerprint.hex(),
+        "source": network.source,
         "unit": "bit/s" if _has_rates(network) else "links",
         "quota_slots": QUOTA_SLOTS,
         "sinks": sinks,
@@ -128,12 +134,14 @@ def _summary(network: Network, plans: list[_SinkPlan], warnings: list[str]) -> d
     }
 
 
-def _show(path: Path, network: Network, plans: list[_SinkPlan], warnings: list[str]) -> None:
+def _show(
+    path: Path, whole: Network, network: Network, plans: list[_SinkPlan], warnings: list[str]
+) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     console.print(
-        f"{printable(path)} is valid: {network.model}, {_counted(len(network.relays), 'relay')}, "
-        f"{_counted(len(network.sinks), 'sink')}, {_counted(len(network.links), 'link')}.\n"
-        f"Its fingerprint, {network.fingerprint.hex()}, must be the same on every host.",
+        f"{printable(path)} is valid: {network.model}, {_counted(len(whole.relays), 'relay')}, "
+        f"{_counted(len(whole.sinks), 'sink')}, {_counted(len(whole.links), 'link')}.\n"
+        f"Its fingerprint, {whole.fingerprint.hex()}, must be the same on every host.",
         soft_wrap=True,
     )
     if not _has_rates(network):

@@ -1,4 +1,4 @@
-"""`rrnc sink` at work: it follows each run of the source, and reports how that ended."""
+"""`rrnc sink` at work: it follows each run of each source, and reports how that ended."""
 
 import asyncio
 import logging
@@ -10,8 +10,8 @@ import structlog
 from rrnc_net.cli import progress, running, summary
 from rrnc_net.cli.options import Settings
 from rrnc_net.daemon.files import Delivery, Present, Refusal, printable
-from rrnc_net.daemon.sink import Outcome, Receiving, SinkDaemon
-from rrnc_net.protocol.stats import Stats
+from rrnc_net.daemon.news import News, Outcome, Receiving
+from rrnc_net.daemon.sink import SinkDaemon
 
 log = structlog.get_logger()
 
@@ -19,11 +19,12 @@ _NAMED_FILES = 20  # of one run; the rest are logged at the debug level
 
 
 class _Run:
-    """What one run of the source has brought, over all the transfers that it takes."""
+    """What one run of a source has brought, over all the transfers that it takes."""
 
-    def __init__(self, stats: Stats, as_json: bool) -> None:
+    def __init__(self, source: str | None, tally: summary.Tally, as_json: bool) -> None:
+        self._source, self._log = source, log.bind(source=source) if source else log
         self.receiving: Receiving | None = None  # the latest transfer
-        self._tally, self._as_json = summary.Tally(stats), as_json
+        self._tally, self._as_json = tally, as_json
         self._files = self._bytes = self._fresh = 0
         self._names_all = log.is_enabled_for(logging.DEBUG)
         self._received: list[dict[str, object]] = []
@@ -31,16 +32,21 @@ class _Run:
 
     def begin(self, receiving: Receiving) -> None:
         self.receiving, self._failed = receiving, []  # each transfer tries every file again
+        self._log.info("transfer begins", bytes=receiving.size)
+
+    def break_off(self, failure: str | None) -> None:
+        if failure:
+            self._log.warning("transfer broke off, and will be resumed", reason=failure)
 
     def refuse(self, refusal: Refusal) -> None:
-        log.error("failed", file=printable(refusal.name), reason=refusal.reason)
+        self._log.error("failed", file=printable(refusal.name), reason=refusal.reason)
         if self._as_json:
             self._failed.append(refusal)
 
     def add(self, file: Delivery) -> None:
         self._fresh += 1
         if self._names_all or self._fresh <= _NAMED_FILES:
-            write = log.info if self._fresh <= _NAMED_FILES else log.debug
+            write = self._log.info if self._fresh <= _NAMED_FILES else self._log.debug
             write("received", file=printable(file.path or file.name), bytes=file.size)
         self._count([file.size], [file])
 
@@ -64,15 +70,16 @@ class _Run:
                 checked = link["checked_packets"]
                 log.warning("polluted packets", neighbour=neighbour, packets=polluted, of=checked)
         if failure is None and receiving.dry_run:
-            log.info("dry run: nothing was changed")
+            self._log.info("dry run: nothing was changed")
         elif failure is None:
             resumed = {"resumed_at": receiving.resumed_at} if receiving.resumed_at else {}
-            log.info("delivered", **facts, **resumed)
+            self._log.info("delivered", **facts, **resumed)
         else:
-            log.error("not delivered", reason=failure)
+            self._log.error("not delivered", reason=failure)
         if self._as_json:
             summary.print_summary(
                 delivered=failure is None and not receiving.dry_run,
+                source=self._source,
                 dry_run=receiving.dry_run,
                 failure=failure,
                 received=self._received,
@@ -92,59 +99,79 @@ class _Run:
 class Reception:
     def __init__(self, daemon: SinkDaemon, settings: Settings, as_json: bool) -> None:
         self._daemon, self._settings, self._as_json = daemon, settings, as_json
+        self._runs: dict[str, _Run] = {}  # by source, until each is reported
+        self._transfers: dict[str, Receiving] = {}  # under way
+        self._failed = False
 
     async def once(self, timeout: float, patient: bool) -> bool:
+        """A run that begins beside the first is seen to its end too."""
         async with running.serving(self._daemon, self._settings):
-            run = _Run(self._daemon.stats, self._as_json)
+            self._tally = summary.Tally(self._daemon.stats)
+            unoffered = _Run(None, self._tally, self._as_json)
             try:
-                return await self._receive(run, None if patient else timeout, timeout)
+                wait = None if patient else timeout
+                while wait is None or await self._daemon.has_news_within(wait):
+                    await self._follow_transfers()
+                    if not self._runs:
+                        return not self._failed
+                    wait = timeout
             except asyncio.CancelledError:
-                return run.interrupt()
+                return _interrupt(self._runs.values() or [unoffered]) and not self._failed
+            for run in self._runs.values() or [unoffered]:
+                run.report(self._daemon.why_no_offer())
+            return False
 
     async def forever(self, to_stream: bool) -> bool:
         """Output cannot be taken back, so a broken stream is a failure that nothing may follow."""
         async with running.serving(self._daemon, self._settings):
-            while True:
-                run = _Run(self._daemon.stats, self._as_json)
-                try:
-                    if not await self._receive(run, None, None) and to_stream:
-                        return False
-                except asyncio.CancelledError:
-                    if run.receiving and not run.interrupt() and to_stream:
-                        return False
+            self._tally = summary.Tally(self._daemon.stats)
+            try:
+                while not (self._failed and to_stream):
+                    await self._follow_transfers()
+            except asyncio.CancelledError:
+                if _interrupt(self._runs.values()) or not to_stream:
                     raise
+            return False
 
-    async def _receive(self, run: _Run, first_wait: float | None, wait: float | None) -> bool:
-        outcome = await self._transfer(run, first_wait)
-        while outcome.continued:
-            if outcome.failure:
-                log.warning("transfer broke off, and will be resumed", reason=outcome.failure)
-            outcome = await self._transfer(run, wait)
-        run.report(outcome.failure)
-        return outcome.failure is None
-
-    async def _transfer(self, run: _Run, timeout: float | None) -> Outcome:
-        """Wait for the next transfer, and follow it to its end."""
+    async def _follow_transfers(self) -> None:
+        """Wait for the next transfer, and go on until none is under way."""
         daemon = self._daemon
-        if timeout is not None and not await daemon.has_news_within(timeout):
-            return Outcome(
-                Receiving(None, time.monotonic()), daemon.why_no_offer(), continued=False
-            )
-        receiving = await daemon.news()
-        assert isinstance(receiving, Receiving)
-        run.begin(receiving)
-        log.info("transfer begins", bytes=receiving.size)
-        draws = self._settings.draws
+        self._note(*await daemon.news())
         async with progress.showing(
-            "receiving", lambda: (receiving.position, receiving.size), daemon.stats, draws
+            "receiving", self._progress, daemon.stats, self._settings.draws
         ):
-            while True:
-                match news := await daemon.news():
-                    case Delivery():
-                        run.add(news)
-                    case Present():
-                        run.add_present(news)
-                    case Refusal():
-                        run.refuse(news)
-                    case Outcome():
-                        return news
+            while self._transfers:
+                self._note(*await daemon.news())
+
+    def _progress(self) -> tuple[int, int | None]:
+        sizes = [one.size for one in self._transfers.values()]
+        position = sum(one.position for one in self._transfers.values())
+        return position, None if None in sizes else sum(filter(None, sizes))
+
+    def _note(self, source: str, news: News) -> None:
+        if source not in self._runs:
+            self._runs[source] = _Run(source, self._tally, self._as_json)
+        run = self._runs[source]
+        match news:
+            case Receiving():
+                self._transfers[source] = news
+                run.begin(news)
+            case Delivery():
+                run.add(news)
+            case Present():
+                run.add_present(news)
+            case Refusal():
+                run.refuse(news)
+            case Outcome(continued=True):
+                del self._transfers[source]
+                run.break_off(news.failure)
+            case Outcome():
+                del self._transfers[source], self._runs[source]
+                self._failed |= news.failure is not None
+                run.report(news.failure)
+                self._tally = summary.Tally(self._daemon.stats)
+
+
+def _interrupt(runs: Iterable[_Run]) -> bool:
+    stored = [run.interrupt() for run in runs]
+    return all(stored)

@@ -14,6 +14,7 @@ from rich.progress import Progress
 from rich.table import Table
 
 from rrnc_net import limits
+from rrnc_net.cli.one_source import chosen_part, source_option
 from rrnc_net.errors import ConfigError
 from rrnc_net.lab.plots import check_plot
 from rrnc_net.lab.rehearsal import Outcome, Scenario, rehearse
@@ -63,6 +64,7 @@ A scenario file, in which every part is optional:
 @click.option(
     "--fixed-plan", is_flag=True, help="Do not steer, as with `rrnc source --fixed-plan`."
 )
+@source_option
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
 @click.option(
     "--plot",
@@ -75,6 +77,7 @@ def command(
     seconds: int,
     seed: int,
     fixed_plan: bool,
+    source: str | None,
     as_json: bool,
     plot: Path | None,
 ) -> None:
@@ -85,6 +88,8 @@ def command(
     """
     network = load_network(net)
     scenario = load_scenario(scenario_path, network) if scenario_path else Scenario()
+    network = chosen_part(network, source)
+    scenario = scenario.within(network)
     if plot:
         check_plot(plot)
         with _writing(plot):

@@ -56,7 +56,7 @@ def _seldom_handler() -> Callable[[asyncio.AbstractEventLoop, dict[str, Any]], N
 
 
 @asynccontextmanager
-async def serving(daemon: Daemon[Any], settings: Settings) -> AsyncIterator[None]:
+async def serving(daemon: Daemon, settings: Settings) -> AsyncIterator[None]:
     async with AsyncExitStack() as stack:
         await stack.enter_async_context(daemon)
         if settings.metrics:

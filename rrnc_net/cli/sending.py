@@ -4,13 +4,14 @@ import asyncio
 import logging
 import os
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import structlog
 
 from rrnc_net.cli import progress, running, summary
 from rrnc_net.cli.options import Settings
+from rrnc_net.daemon import claim
 from rrnc_net.daemon.files import FileSet, Payload, Skipped, Watcher, printable
 from rrnc_net.daemon.files.listing import EXCLUDED, LINK, Omissions
 from rrnc_net.daemon.source import Sending, SourceDaemon
@@ -96,12 +97,15 @@ def log_skipped(skipped: Iterable[Skipped]) -> None:
 
 def succeeded(daemon: SourceDaemon) -> bool:
     sending = daemon.sending
-    return sending is not None and sending.verdicts == dict.fromkeys(daemon.network.sinks)
+    return sending is not None and sending.verdicts == dict.fromkeys(daemon.sinks)
 
 
 class Dispatch:
-    def __init__(self, daemon: SourceDaemon, settings: Settings, as_json: bool) -> None:
-        self._daemon, self._settings, self._as_json = daemon, settings, as_json
+    def __init__(
+        self, make_daemon: Callable[[], SourceDaemon], settings: Settings, as_json: bool
+    ) -> None:
+        self._make_daemon, self._daemon = make_daemon, make_daemon()
+        self._settings, self._as_json = settings, as_json
 
     async def once(self, what: FileSet | Payload) -> bool:
         async with running.serving(self._daemon, self._settings):
@@ -111,29 +115,37 @@ class Dispatch:
                 return succeeded(self._daemon)
 
     async def watch(self, watcher: Watcher) -> bool:
-        async with running.serving(self._daemon, self._settings):
-            while True:
-                files = await asyncio.to_thread(watcher.poll, time.monotonic())
-                log_skipped(watcher.take_skipped())
-                if files is None:
-                    await asyncio.sleep(_POLL_SECONDS)
-                elif await self._send(files, watcher.served(files)):
-                    await asyncio.to_thread(watcher.delivered, files)
-                elif sending := self._daemon.sending:
-                    failed = sending.failures.keys()
-                    served = sending.verdicts.keys() - failed
-                    if failed <= sending.short:
-                        await asyncio.to_thread(watcher.partly_delivered, files, served)
-                    else:
-                        watcher.failed(files, served, blameless=failed <= sending.absent)
-                    log.info("the files stay queued, and will be sent again")
+        while True:
+            async with running.serving(self._daemon, self._settings):
+                await self._send_changes(watcher)
+                while not self._daemon.claim.is_wanted():
+                    await self._send_changes(watcher)
+            log.info("making way for another rrnc source")
+            await asyncio.sleep(3 * claim.RETRY_SECONDS)
+            self._daemon = self._make_daemon()
+
+    async def _send_changes(self, watcher: Watcher) -> None:
+        files = await asyncio.to_thread(watcher.poll, time.monotonic())
+        log_skipped(watcher.take_skipped())
+        if files is None:
+            await asyncio.sleep(_POLL_SECONDS)
+        elif await self._send(files, watcher.served(files)):
+            await asyncio.to_thread(watcher.delivered, files)
+        elif sending := self._daemon.sending:
+            failed = sending.failures.keys()
+            served = sending.verdicts.keys() - failed
+            if failed <= sending.short:
+                await asyncio.to_thread(watcher.partly_delivered, files, served)
+            else:
+                watcher.failed(files, served, blameless=failed <= sending.absent)
+            log.info("the files stay queued, and will be sent again")
 
     async def _send(self, what: FileSet | Payload, served: Collection[str] = ()) -> bool:
         daemon, run = self._daemon, _Run(self._daemon, what)
         postponed: list[tuple[Sending, str]] = []
 
         def on_verdict(sending: Sending, sink: str) -> None:
-            if len(sending.verdicts) < len(daemon.network.sinks):
+            if len(sending.verdicts) < len(daemon.sinks):
                 run.log_verdict(sending, sink)
             else:  # so that it is the last line, after any about the sink's going away
                 postponed.append((sending, sink))

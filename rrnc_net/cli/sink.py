@@ -39,7 +39,8 @@ Examples:
 @click.option(
     "--once",
     is_flag=True,
-    help="Exit after one run of the source. Without --timeout, wait for it without end.",
+    help="Exit after one run of a source, and any beside it. "
+    "Without --timeout, wait for it without end.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace existing files that differ.")
 @click.option("--compare-plain", is_flag=True, hidden=True)  # for the demos
@@ -55,7 +56,7 @@ def command(
     as_json: bool,
     **common: Any,
 ) -> None:
-    """Receive what the source of the network file NET sends.
+    """Receive what the sources of the network file NET send.
 
     A file gets its name only when all of it is verified and on disk.
     """

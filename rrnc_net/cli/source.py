@@ -1,15 +1,17 @@
 """`rrnc source`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import click
 
-from rrnc_net.cli import running
+from rrnc_net.cli import completion, running
 from rrnc_net.cli.options import Settings, daemon_options, node_options, transfer_options
 from rrnc_net.cli.sending import Dispatch
 from rrnc_net.daemon.files import Arguments, Exclusions, FileSet, Options, StreamPayload, Watcher
+from rrnc_net.daemon.host import chosen_sinks
 from rrnc_net.daemon.keyfile import load_key
 from rrnc_net.daemon.source import SourceDaemon
 from rrnc_net.errors import ConfigError
@@ -22,6 +24,7 @@ Examples:
   tar c data | rrnc source net.toml --identity alice.id -
   rrnc source net.toml --identity alice.id --watch outbox
   rrnc source net.toml --identity alice.id --via r1=wwan0 --via r2=wwan1 big.iso
+  rrnc source net.toml --identity alice.id --to bob report.pdf
   rrnc source version1.toml --key bob=bob.key --key eve=eve.key big.iso
 """
 
@@ -37,6 +40,13 @@ Examples:
     metavar="[SINK=]FILE",
     help="The key shared with a sink; repeat it for each. A plain FILE serves the sinks not named. "
     "Optional in version 2.",
+)
+@click.option(
+    "--to",
+    multiple=True,
+    metavar="SINK",
+    shell_complete=completion.nodes("sink"),
+    help="Send to this sink only; repeat it.  [default: every sink below this source]",
 )
 @click.option(
     "-a", "--archive", is_flag=True, help="Keep symbolic links and permissions, but never setuid."
@@ -73,6 +83,7 @@ Examples:
 def command(
     paths: tuple[str, ...],
     keys: tuple[str, ...],
+    to: tuple[str, ...],
     archive: bool,
     exclude: tuple[str, ...],
     dry_run: bool,
@@ -84,10 +95,11 @@ def command(
     as_json: bool,
     **common: Any,
 ) -> None:
-    """Send files and folders, or standard input (-), to every sink of the network file NET.
+    """Send files and folders, or standard input (-), to the sinks of the network file NET.
 
     The exit status is 0 only when every sink has confirmed every byte on its disk. Files that a
-    sink has already are not sent, so run the same command again to resume.
+    sink has already are not sent, so run the same command again to resume. While another
+    `rrnc source` runs this node on this host, it waits its turn.
     """
     if bool(paths) == (watch is not None):
         raise click.UsageError("give either PATH... to send, or --watch DIR")
@@ -106,14 +118,18 @@ def command(
         raise click.UsageError("--dry-run cannot be combined with --watch; try it on DIR itself")
     settings = Settings.load(Role.SOURCE, **common, stream=0 if is_stream else None)
     network = settings.network
-    daemon = SourceDaemon(
+    sinks = chosen_sinks(network, settings.node, to)
+    make_daemon = partial(
+        SourceDaemon,
         network,
-        _load_keys(network, keys),
+        _load_keys(network, sinks, keys),
         timeout=timeout,
         host=settings.host,
         steer=not fixed_plan,
+        to=sinks,
+        patient=True,
     )
-    dispatch, exclusions = Dispatch(daemon, settings, as_json), Exclusions(exclude)
+    dispatch, exclusions = Dispatch(make_daemon, settings, as_json), Exclusions(exclude)
     if watch is not None:
         watcher = Watcher(watch, watch_state, archive=archive, exclusions=exclusions, notified=True)
         with closing(watcher):
@@ -124,7 +140,9 @@ def command(
     running.run(dispatch.once(files), stopping_is_success=False)
 
 
-def _load_keys(network: Network, arguments: Iterable[str]) -> dict[str, bytes]:
+def _load_keys(
+    network: Network, sinks: Sequence[str], arguments: Iterable[str]
+) -> dict[str, bytes]:
     files: dict[str | None, str] = {}
     for argument in arguments:
         sink, equals, file = argument.partition("=")
@@ -134,8 +152,8 @@ def _load_keys(network: Network, arguments: Iterable[str]) -> dict[str, bytes]:
             raise ConfigError(f"--key is given twice {detail}")
         files[owner] = file if owner else argument
     keys = {owner: load_key(file) for owner, file in files.items()}
-    chosen = {sink: key for sink in network.sinks if (key := keys.get(sink) or keys.get(None))}
-    for sink in network.sinks:
+    chosen = {sink: key for sink in sinks if (key := keys.get(sink) or keys.get(None))}
+    for sink in sinks:
         if sink not in chosen and network.version == 1:
             raise ConfigError(f"no key is given for the sink {sink}; add --key {sink}=FILE")
     return chosen

@@ -1,11 +1,11 @@
 """What one host decides for its node, apart from the network file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from rrnc_net.daemon.udp.uplink import Uplink
 from rrnc_net.errors import ConfigError
-from rrnc_net.network.model import Address, Network
+from rrnc_net.network.model import Address, Network, Role
 from rrnc_net.network.rates import parse_rate, show_rate
 from rrnc_net.network.wording import listed, quoted, suggestion
 from rrnc_net.protocol.crypto.identity import Identity, public_bytes
@@ -23,6 +23,12 @@ class HostSettings:
     identity: Identity | None = None
     via: Mapping[str, str] = field(default_factory=dict)  # an interface or address, by neighbour
     bwlimit: int | None = None  # bit/s
+
+    def source_in(self, network: Network) -> str:
+        """Where there are several, the identity tells."""
+        if self.identity is None or len(network.sources) == 1:
+            return network.source
+        return network.node(owner_of(network, self.identity), Role.SOURCE).name
 
     def check_identity(self, network: Network, name: str) -> None:
         if network.version == 1:
@@ -50,6 +56,16 @@ class HostSettings:
                 + suggestion(other, neighbours)
             )
         return {other: Uplink.parse(text) for other, text in self.via.items()}
+
+
+def chosen_sinks(network: Network, source: str, names: Iterable[str]) -> tuple[str, ...]:
+    """Those that a user named, or else all that this source reaches."""
+    below = network.far_ends(source)
+    chosen = sorted({network.node(name, Role.SINK).name for name in names})
+    for name in chosen:
+        if name not in below:
+            raise ConfigError(f"no path leads from {source} to {name}; it reaches {listed(below)}")
+    return tuple(chosen) or below
 
 
 def owner_of(network: Network, identity: Identity) -> str:

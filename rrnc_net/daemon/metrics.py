@@ -49,7 +49,7 @@ _LINK_METRICS = (
 
 
 class _Counts(Collector):
-    def __init__(self, daemon: Daemon[Any]) -> None:
+    def __init__(self, daemon: Daemon) -> None:
         self._daemon = daemon
         self._began_at = time.monotonic()
 
@@ -111,7 +111,7 @@ def _family(name: str, about: str, samples: list[tuple[dict[str, str], Any]]) ->
 
 
 @asynccontextmanager
-async def serve(daemon: Daemon[Any], address: Address) -> AsyncIterator[Address]:
+async def serve(daemon: Daemon, address: Address) -> AsyncIterator[Address]:
     """Serve /metrics and /health for a daemon that is open. Yields the address in use."""
     registry = CollectorRegistry()
     registry.register(_Counts(daemon))

@@ -11,8 +11,7 @@ from rrnc_net.network.model import Network, Role
 from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import Machine
-from rrnc_net.protocol.node import NodeMachine
-from rrnc_net.protocol.relay import Relay
+from rrnc_net.protocol.relay import RelayNode
 
 _SEED_BYTES = 32
 
@@ -22,7 +21,7 @@ def _entropy(size: int) -> bytes:
     return blake3(os.urandom(_SEED_BYTES)).digest(size)
 
 
-class RelayDaemon(Daemon[Relay]):
+class RelayDaemon(Daemon):
     """`attack` wraps the honest machine in a malicious one."""
 
     _entropy = staticmethod(_entropy)
@@ -33,15 +32,13 @@ class RelayDaemon(Daemon[Relay]):
         name: str,
         *,
         host: HostSettings | None = None,
-        attack: Callable[[NodeMachine], Machine] | None = None,
+        attack: Callable[[RelayNode], Machine] | None = None,
     ) -> None:
         super().__init__(network, network.node(name, Role.RELAY), host)
         self._attack = attack
 
-    def _build(self, links: Links) -> Relay:
-        return Relay(links)
-
-    def _wrap(self, node: NodeMachine) -> Machine:
+    def _build(self, links: Links) -> Machine:
+        node = RelayNode(links)
         return self._attack(node) if self._attack else node
 
     def _handle_events(self, events: list[Event]) -> None:

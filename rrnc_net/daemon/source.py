@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable, Collection, Mapping
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
 from contextlib import aclosing, asynccontextmanager, closing
 from dataclasses import dataclass, field
 
@@ -10,12 +10,15 @@ from rrnc_net.daemon import feeds, log
 from rrnc_net.daemon.base import Daemon
 from rrnc_net.daemon.feeds import Chunks, Conversation, Feed, Stream
 from rrnc_net.daemon.files import FileSet, Payload
-from rrnc_net.daemon.host import HostSettings
+from rrnc_net.daemon.host import HostSettings, chosen_sinks
 from rrnc_net.daemon.worker import Worker
 from rrnc_net.errors import ConfigError, TransferError
 from rrnc_net.network.model import Network
+from rrnc_net.network.views import transfer_flow
 from rrnc_net.protocol.events import Answer, Deferral, Event, Finish, Start, Verdict
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.node import NodeMachine
 from rrnc_net.protocol.source import Content, Source
 
 _INTERRUPTED = "it was interrupted"
@@ -42,8 +45,14 @@ class Sending:
         return {sink: failure for sink, failure in self.verdicts.items() if failure is not None}
 
 
-class SourceDaemon(Daemon[Source]):
-    """Sends one run at a time. In version 1, `keys` has a key for each sink."""
+class SourceDaemon(Daemon):
+    """Sends one run at a time, `to` these sinks or else to all below it.
+
+    In version 1, `keys` has a key for each. If it is `patient`, it waits while another daemon runs
+    its node.
+    """
+
+    machine: Source
 
     def __init__(
         self,
@@ -53,12 +62,16 @@ class SourceDaemon(Daemon[Source]):
         timeout: float,
         host: HostSettings | None = None,
         steer: bool = True,
+        to: Iterable[str] = (),
+        patient: bool = False,
     ) -> None:
-        super().__init__(network, network.nodes[network.source], host)
-        missing = [sink for sink in network.sinks if sink not in keys]
+        name = (host or HostSettings()).source_in(network)
+        super().__init__(network, network.nodes[name], host)
+        self.sinks, self._patient = chosen_sinks(network, name, to), patient
+        missing = [sink for sink in self.sinks if sink not in keys]
         if missing and network.version == 1:
             raise ConfigError(f"no key is given for the sink {missing[0]}")
-        self._keys = {sink: keys.get(sink, b"") for sink in network.sinks}
+        self._keys = {sink: keys.get(sink, b"") for sink in self.sinks}
         self._timeout, self._steer = timeout, steer
         self.sending: Sending | None = None  # the latest run, even if it was cancelled
         self.on_verdict: Callable[[Sending, str], None] | None = None  # is told the sink
@@ -77,13 +90,13 @@ class SourceDaemon(Daemon[Source]):
         """Return once every sink has its verdict. The payload is closed afterwards."""
         with closing(payload):
             async with self._sending(None, ()) as sending:
-                await self._offer(sending, self._feed_of(payload), self.network.sinks)
+                await self._offer(sending, self._feed_of(payload), self.sinks)
         return sending
 
     async def send_chunks(self, content: Content, chunks: Chunks) -> Sending:
         """What `chunks` raises ends the run, and is raised here unless it is a TransferError."""
         async with self._sending(None, ()) as sending:
-            await self._offer(sending, Feed(self.machine, content, chunks), self.network.sinks)
+            await self._offer(sending, Feed(self.machine, content, chunks), self.sinks)
         return sending
 
     async def send_files(self, files: FileSet, served: Collection[str] = ()) -> Sending:
@@ -119,7 +132,7 @@ class SourceDaemon(Daemon[Source]):
                 raise
 
     def _without_verdict(self, sending: Sending) -> list[str]:
-        return [sink for sink in self.network.sinks if sink not in sending.verdicts]
+        return [sink for sink in self.sinks if sink not in sending.verdicts]
 
     def _feed_of(self, payload: Payload) -> Feed:
         return feeds.of_payload(self.machine, self.network, self._worker, payload)
@@ -147,7 +160,7 @@ class SourceDaemon(Daemon[Source]):
         """Return once each of these has its verdict, or has been deferred."""
         driver, finished = self._driver, asyncio.get_running_loop().create_future()
         sending.feed, self._run = feed, (sending, feed, finished)
-        self.machine.send(self.clock.now(), feed.content, set(self.network.sinks) - set(sinks))
+        self.machine.send(self.clock.now(), feed.content, set(self.sinks) - set(sinks))
         driver.wake()
         try:
             await driver.wait(finished)
@@ -162,8 +175,16 @@ class SourceDaemon(Daemon[Source]):
         if error:
             raise error
 
-    def _build(self, links: Links) -> Source:
-        return Source(links, self._keys, self._timeout, self._steer)
+    def _build(self, links: Links) -> NodeMachine:
+        flow = FlowLinks(links, transfer_flow(self.network, self.node.name))
+        self.machine = Source(flow, self._keys, self._timeout, self._steer)
+        return NodeMachine(links, self.machine)
+
+    async def _claim_node(self) -> None:
+        if self._patient:
+            await self.claim.take_in_turn()
+        else:
+            self.claim.take()
 
     def _handle_events(self, events: list[Event]) -> None:
         self._symptoms.check_network_file()

@@ -40,6 +40,7 @@ def check_network(network: Network, link_places: Sequence[Place] = ()) -> None:
     _check_neighbours(network)
     _check_no_cycle(network, places)
     _check_paths(network)
+    _check_sides(network)
 
 
 def _check_roles(network: Network) -> None:
@@ -51,10 +52,16 @@ def _check_roles(network: Network) -> None:
     for role, names in ((Role.SOURCE, sources), (Role.SINK, network.sinks)):
         if not names:
             raise Mistake(("nodes",), f'there is no {role}; give a node role = "{role}"')
-    if len(sources) > 1:
+    if len(sources) > 1 and network.version == 1:
         raise Mistake(
             ("nodes", sources[1], "role"),
-            f"a network has one source, but this has {listed(sources)}; write a file for each",
+            f"in version 1 a network has one source, but this has {listed(sources)}; "
+            "use version 2, or write a file for each",
+        )
+    if len(sources) > (most := min(limits.SOURCES, limits.PAIRS // len(network.sinks))):
+        raise Mistake(
+            ("nodes",),
+            f"{len(sources)} sources; with {len(network.sinks)} sinks, the most is {most}",
         )
 
 
@@ -66,9 +73,8 @@ def _check_addresses(network: Network) -> None:
         if network.model is Model.SHARED_SECRET:
             continue
         if node.side is None:
-            if node.role is Role.SINK and not network.nodes[network.source].side:
-                raise Mistake(("nodes", name), _no_side(network, node))
-        elif node.role is Role.SINK or (node.role is Role.SOURCE and network.version > 1):
+            continue
+        if node.role is Role.SINK or (node.role is Role.SOURCE and network.version > 1):
             _claim(owners, node.side, name, "side")
         else:
             who = "a sink" if network.version == 1 else "a sink or the source"
@@ -78,8 +84,15 @@ def _check_addresses(network: Network) -> None:
             )
 
 
-def _no_side(network: Network, sink: Node) -> str:
-    source, other_model = network.nodes[network.source], f'set model = "{Model.SHARED_SECRET}"'
+def _check_sides(network: Network) -> None:
+    for sink in map(network.nodes.__getitem__, network.sinks):
+        for source in map(network.nodes.__getitem__, network.side_peers(sink.name)):
+            if not (sink.side or source.side):
+                raise Mistake(("nodes", sink.name), _no_side(source, sink))
+
+
+def _no_side(source: Node, sink: Node) -> str:
+    other_model = f'set model = "{Model.SHARED_SECRET}"'
     if (address := sink.address or source.address) is None:
         return f"a side channel needs an address at {sink.name} or at {source.name}; {other_model}"
     example = Address(address.host, address.port % 65535 + 1)
@@ -178,19 +191,21 @@ def _check_no_cycle(network: Network, places: Sequence[Place]) -> None:
 
 
 def _check_paths(network: Network) -> None:
-    reached = network.below(network.source)
+    reached = set().union(*map(network.below, network.sources))
     cut_off = [name for name in (*network.sinks, *network.relays) if name not in reached]
     if cut_off:
         # Without a cycle, the part that is cut off starts at a node that no link leads to.
         first = min(name for name in network.above(cut_off[0]) if not network.upstreams(name))
         raise Mistake(
             ("nodes", first),
-            f"no path leads from {network.source} to the {network.nodes[cut_off[0]].role} "
+            f"no path leads from {' or '.join(network.sources)} "
+            f"to the {network.nodes[cut_off[0]].role} "
             f'{cut_off[0]}; add a link with to = "{first}"',
         )
-    for name in network.relays:
+    for name in *network.relays, *network.sources:
         if not network.downstreams(name):
+            role = network.nodes[name].role
             raise Mistake(
                 ("nodes", name),
-                f'the relay {name} leads to no sink; add a link with from = "{name}"',
+                f'the {role} {name} leads to no sink; add a link with from = "{name}"',
             )

@@ -8,7 +8,7 @@ SEAL_BYTES = 16  # a key's index, a counter and a tag
 # Each field follows the msgpack marker of its fixed-width type. The row follows the last.
 _SINCE_VERSION_2 = {
     "seal": (b"\xc4" + bytes([SEAL_BYTES]), f"{SEAL_BYTES}s"),
-    "origin": (b"\xcd", "H"),
+    "flow": (b"\xcd", "H"),
     "plan": (b"\xce", "I"),
 }
 _COMMON = {

@@ -113,7 +113,12 @@ class Network:
 
     @cached_property
     def source(self) -> str:
-        return self._named(Role.SOURCE)[0]
+        """The first, if there are several."""
+        return self.sources[0]
+
+    @cached_property
+    def sources(self) -> tuple[str, ...]:
+        return self._named(Role.SOURCE)
 
     @cached_property
     def relays(self) -> tuple[str, ...]:
@@ -155,10 +160,15 @@ class Network:
 
     def side_peers(self, name: str) -> tuple[str, ...]:
         """The nodes with which this one has a side channel."""
+        return self.far_ends(name) if self.model is Model.SECRET_CHANNEL else ()
+
+    def far_ends(self, name: str) -> tuple[str, ...]:
+        """The sinks below a source, or the sources above a sink."""
         role = self.nodes[name].role
-        if self.model is Model.SHARED_SECRET or role is Role.RELAY:
-            return ()
-        return self.sinks if role is Role.SOURCE else (self.source,)
+        if role is Role.SOURCE:
+            return tuple(sorted(self.below(name).intersection(self.sinks)))
+        above = self.above(name) if role is Role.SINK else set()
+        return tuple(sorted(above.intersection(self.sources)))
 
     def rate(self, sender: str, receiver: str) -> int | None:
         return self._rates[sender, receiver]

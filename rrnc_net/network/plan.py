@@ -26,7 +26,7 @@ class Plan:
         return replace(self, flows=tuple(flows), rates=rates, number=number, trial=trial)
 
     @staticmethod
-    @lru_cache(maxsize=8)
+    @lru_cache(maxsize=32)
     def of(network: Network) -> "Plan":
         """The plan of a network file."""
         declared = all(link.rate for link in network.links)

@@ -26,7 +26,7 @@ def from_links(
 ) -> Network:
     """The network of these (sender, receiver, rate) links, on placeholder loopback addresses.
 
-    The node that only sends is the source, and those that only receive are the sinks.
+    The nodes that only send are the sources, and those that only receive are the sinks.
     """
     joined = tuple(Link(*link) for link in links)
     senders = dict.fromkeys(link.sender for link in joined)

@@ -2,6 +2,7 @@
 
 from rrnc_net.limits import MIN_MTU_BYTES
 from rrnc_net.network.model import Address, Model
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.links import Links, NarrowPath
 
 FAILED_DECRYPTION = "a generation matches its hash but does not decrypt; the source is faulty"
@@ -9,7 +10,7 @@ FAILED_DECRYPTION = "a generation matches its hash but does not decrypt; the sou
 _TIMEOUT = "no progress for"
 
 
-def at_sink(links: Links, timeout: float, source_heard: bool, packets_arrive: bool) -> str:
+def at_sink(links: FlowLinks, timeout: float, source_heard: bool, packets_arrive: bool) -> str:
     if not source_heard:
         cause = "the source has gone silent" + mtu_hint(links)
     elif packets_arrive:
@@ -18,10 +19,10 @@ def at_sink(links: Links, timeout: float, source_heard: bool, packets_arrive: bo
         cause = f"no coded packets arrive; {on_the_way(links)}"
     else:
         cause = f"no coded packets arrive. {is_open(own_address(links))}{on_the_way(links)}"
-    return explain(timeout, links, cause, _clues_at_sink(links))
+    return explain(timeout, links.node, cause, _clues_at_sink(links))
 
 
-def source_gave_up(links: Links, reason: str) -> str:
+def source_gave_up(links: FlowLinks, reason: str) -> str:
     """The source usually times out first, but only the sink knows what reached it."""
     return f"the source gave up: {reason}" + "".join(f" ({clue})" for clue in _clues_at_sink(links))
 
@@ -52,21 +53,21 @@ def before_any_offer(links: Links, timeout: float) -> str:
     return explain(timeout, links, cause, [])
 
 
-def _clues_at_sink(links: Links) -> list[str]:
+def _clues_at_sink(links: FlowLinks) -> list[str]:
     counts, clues = links.stats.links, []
     if polluters := [name for name, link in counts.items() if link.polluted_packets]:
         clues.append(f"polluted by {_few(polluters)}")
     if silent := [name for name, receiver in links.receivers.items() if not receiver.used]:
-        clues.append(f"nothing has arrived from {located(links, silent)}")
+        clues.append(f"nothing has arrived from {located(links.node, silent)}")
     return clues
 
 
-def on_the_way(links: Links) -> str:
+def on_the_way(links: FlowLinks) -> str:
     relays = "relays are down or malicious, or " if links.network.relays else ""
     return f"{relays}a path carries less than mtu = {links.network.mtu}"
 
 
-def mtu_hint(links: Links) -> str:
+def mtu_hint(links: FlowLinks) -> str:
     """Without a side socket, messages are lost or stuck with the long packets."""
     if links.network.model is Model.SECRET_CHANNEL:
         return ""
@@ -86,7 +87,7 @@ def port(address: Address) -> str:
     return f"UDP port {address.port} on {address.host}"
 
 
-def own_address(links: Links) -> Address | None:
+def own_address(links: FlowLinks) -> Address | None:
     return links.network.nodes[links.name].address
 
 

@@ -48,6 +48,7 @@ class Proposal:
     content_id: bytes
     size: int | None
     version: int = 1  # of the stream
+    source: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +58,7 @@ class Data:
     transfer: int
     data: bytes
     final: bool
+    source: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +69,7 @@ class Ending:
     failure: str | None
     resumable: bool = False  # the source has offered again, or will
     heard: bool = False  # the source is known to have the confirmation
+    source: str = ""
 
 
 SourceEvent = Start | Answer | Verdict | Deferral | Finish

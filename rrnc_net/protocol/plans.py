@@ -36,6 +36,10 @@ class Plans:
     def __contains__(self, number: int) -> bool:
         return not number or number in self._fresh or number in self._others
 
+    def is_live(self, now: float) -> bool:
+        """Whether the source has lately proved that it runs. Any neighbour can name a flow."""
+        return now < self.heard_at + ATTENTIVE_SECONDS
+
     def begin_epoch(self, now: float) -> None:
         for plan in list(self._fresh.values()):
             self.add(plan)

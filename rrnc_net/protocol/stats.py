@@ -1,6 +1,6 @@
 """What a node counts. Logs, summaries and metrics all read these."""
 
-from collections import Counter
+from collections import ChainMap, Counter
 from dataclasses import dataclass, field
 
 
@@ -39,6 +39,6 @@ class Stats:
     failed_transfers: int = 0
     plans: int = 0  # that the source has made, or another node has followed
     planned_rate: float = 0.0  # bytes of frames a second, by the source's newest plan
-    # At the source: the evidence against each link that is disputed now, and against any ever.
-    disputes: dict[tuple[str, str], str] = field(default_factory=dict)
+    # At an origin: the evidence against each link that one of its flows disputes now, and ever.
+    disputes: ChainMap[tuple[str, str], str] = field(default_factory=ChainMap)
     verdicts: Counter[tuple[str, str, str]] = field(default_factory=Counter)

@@ -9,9 +9,10 @@ from rrnc_net import attacks
 from rrnc_net.lab.simulator import Simulation
 from rrnc_net.network.model import Model
 from rrnc_net.network.shapes import layered
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.node import NodeMachine
-from rrnc_net.protocol.relay import Relay
+from rrnc_net.protocol.relay import RelayNode
 from rrnc_net.protocol.sink import Sink
 
 DATA = Random(1).randbytes(22_000)  # six generations
@@ -36,8 +37,12 @@ def attacked(network, kinds, **settings):
 def replace_node(simulation, name, network):
     """Restart a relay or a sink with another network file."""
     links = Links(network, name, Random(0).randbytes)
-    user = Sink(links, simulation.keys[name], 2) if name in network.sinks else Relay(links)
-    simulation.machines[name] = NodeMachine(links, user)
+    if name in network.sinks:
+        simulation.machines[name] = NodeMachine(
+            links, Sink(FlowLinks(links), simulation.keys[name], 2)
+        )
+    else:
+        simulation.machines[name] = RelayNode(links)
     return simulation.machines[name]
 
 

@@ -28,7 +28,7 @@ class Rusher(Flooder):
     def _add(self, now, batches):
         if now >= self._chatters_at:
             self._chatters_at = now + 0.2
-            for name in self.links.plan.downstreams:
+            for name in self.links.downstreams:
                 for kind in Kind.LONG, Kind.SHORT_DOWN:
                     group = Group(kind, 0, 32, 0, b"\1" + self._random.bytes(13), 100)
                     self._send_junk(name, group, 1, batches)
@@ -96,8 +96,9 @@ def test_rounding_does_not_give_all_of_a_quota_to_early_junk(widths):
 class Holder(Rogue):
     """It answers, but always reports a closed receive window."""
 
-    def handle_batch(self, now, neighbour, batch):
-        self.links.receive(now, neighbour, batch, lambda *_: None)
+    def __init__(self, relay, attack):
+        super().__init__(relay, attack)
+        relay.flows[0].on_packets = lambda *_: None
 
     def _report(self, now, datagram, report):
         return as_batch(encode_report(report._replace(window=0)))
@@ -113,7 +114,7 @@ def test_a_relay_that_holds_the_source_does_not_hide_the_return_of_another():
     simulation.at(limits.GROUP_SECONDS + 2, lambda: simulation.start("r2"))
     simulation.send(DATA)
     simulation.advance(limits.GROUP_SECONDS)
-    assert simulation.machines["source"].links.senders["r1"].blocked
+    assert simulation.machines["source"].links.senders["r1"].lanes.blocked
     simulation.advance(5)
     assert simulation.run.delivered
 
@@ -123,7 +124,7 @@ def test_a_run_that_begins_with_every_link_held_times_out():
     simulation.send(DATA)
     source = simulation.machines["source"]
     simulation.advance(3)
-    assert source.links.senders["r1"].blocked
+    assert source.links.senders["r1"].lanes.blocked
     simulation.machines["source"], simulation.run = (
         source,
         Run(simulation.now, source.user, DATA, True),

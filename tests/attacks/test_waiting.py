@@ -67,7 +67,7 @@ def test_a_sink_that_closes_its_links_window_does_not_stop_another():
     sink.links.receivers["s"].block(simulation.now, True)
     simulation.poll("B")
     simulation.advance(0.2)
-    assert simulation.machines["s"].links.senders["B"].blocked
+    assert simulation.machines["s"].links.senders["B"].lanes.blocked
     simulation.advance(9, until=lambda: "A" in run.verdicts)
     assert run.verdicts == {"A": None}
 

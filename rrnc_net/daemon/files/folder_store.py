@@ -45,6 +45,9 @@ class FolderStore:
                 "and that its file system is not read-only"
             )
 
+    def another(self) -> "FolderStore":
+        return FolderStore(self._path, self._overwrite)
+
     def open(self, content_id: bytes, size: int | None) -> int:
         with self._beginning() as out:
             self._staging = Staging(out, content_id, resumable=size is not None)

@@ -1,8 +1,6 @@
 """Version 2: neighbours are known by their keys. The side channel is one more guarded link."""
 
 import asyncio
-import errno
-import socket
 from contextlib import ExitStack
 
 from rrnc_net.daemon.host import HostSettings
@@ -12,7 +10,6 @@ from rrnc_net.daemon.udp.inbox import Shared
 from rrnc_net.daemon.udp.polling import OnArrival, Poller
 from rrnc_net.daemon.udp.port import check_buffers
 from rrnc_net.daemon.udp.roaming import Place, RoamingPort
-from rrnc_net.errors import ConfigError
 from rrnc_net.network.model import Address, Network
 from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.secure.node import SecureNode
@@ -44,8 +41,6 @@ class GuardedTransport:
         await asyncio.gather(*(one.resolve() for one in ports))
         for one in ports:
             one.listen()
-        if self._network.nodes[self._name].address is None:
-            self._claim_node()
         links, machine = build(self._window)
         locators = port.locate, (side or port).locate
         now = self._hooks.clock.now()
@@ -75,17 +70,6 @@ class GuardedTransport:
         place = Place(nodes[self._name].side, bind and Address(bind.host, 0), listed, {})
         shared = Shared(network.datagram_bytes, OnArrival(self._window, None, hooks.on_interval))
         return RoamingPort(place, shared, hooks.clock.now, hooks.deliver_side, hooks.on_drop)
-
-    def _claim_node(self) -> None:
-        """Two copies would take the links from each other, and no port of theirs would collide."""
-        if not quirks.LINUX:
-            return
-        claim = self._cleanup.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
-        try:
-            claim.bind(f"\0rrnc {self._network.fingerprint.hex()} {self._name}")
-        except OSError as error:
-            if error.errno == errno.EADDRINUSE:
-                raise ConfigError(f"{self._name} is already running on this host") from None
 
     def _say_goodbye(self) -> None:
         now = self._hooks.clock.now()

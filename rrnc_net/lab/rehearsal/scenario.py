@@ -21,6 +21,11 @@ class Scenario:
     def conditions(self, link: Edge) -> Conditions:
         return self.links.get(link, self.others)
 
+    def within(self, part: Network) -> "Scenario":
+        links = {ends: one for ends, one in self.links.items() if {*ends} <= part.nodes.keys()}
+        attacks = {name: kind for name, kind in self.attacks.items() if name in part.nodes}
+        return replace(self, links=links, attacks=attacks)
+
 
 def undeclared(network: Network, scenario: Scenario) -> tuple[Network, Scenario]:
     """The same links at the same true rates, but with no rate in the network file."""

@@ -2,7 +2,7 @@
 
 import heapq
 import random
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -16,11 +16,13 @@ from rrnc_net.lab.simulator.traffic import Traffic
 from rrnc_net.lab.simulator.wires import Conditions, Wire
 from rrnc_net.network.model import Network, Role
 from rrnc_net.network.solvers import Edge
+from rrnc_net.network.views import transfer_flow, transfer_flows_at
 from rrnc_net.protocol.events import Event
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import NEVER, Machine
 from rrnc_net.protocol.node import NodeMachine
-from rrnc_net.protocol.relay import Relay
+from rrnc_net.protocol.relay import RelayNode
 from rrnc_net.protocol.secure.keypair import PathId
 from rrnc_net.protocol.secure.node import SecureNode
 from rrnc_net.protocol.secure.peer import Outgoing
@@ -56,7 +58,7 @@ class Simulation:
         least_polling: float = 0.0,
         seed: int = 0,
         timeout: float = 30.0,
-        attacks: Mapping[str, Callable[[NodeMachine], Machine]] | None = None,
+        attacks: Mapping[str, Callable[[RelayNode], Machine]] | None = None,
         bwlimits: Mapping[str, int] | None = None,
         steer: bool = True,
     ) -> None:
@@ -68,8 +70,12 @@ class Simulation:
         self.attacks = dict(attacks or {})
         self.taps: list[Tap] = []
         self.machines: dict[str, Machine] = {}
-        self.disks = {sink: Disk() for sink in network.sinks}
-        self.run: Run | None = None
+        self.inboxes = {
+            source: {sink: Disk() for sink in network.far_ends(source)}
+            for source in network.sources
+        }
+        self.disks = self.inboxes[network.source]
+        self.runs: dict[str, Run] = {}
         self._random = random.Random(seed)
         self.keys = {sink: self._random.randbytes(32) for sink in network.sinks}
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
@@ -88,10 +94,15 @@ class Simulation:
             ends = link.sender, link.receiver
             self._join(*ends, False, (links or {}).get(ends, conditions), link.rate)
         side = replace(side or conditions, rate=_SIDE_RATE, trace=(), queue_bytes=None)
-        for sink in network.sinks:
-            self._join(network.source, sink, True, side, None)
+        for source, disks in self.inboxes.items():
+            for sink in disks:
+                self._join(source, sink, True, side, None)
         for name in (*network.relays, *network.sinks):
             self.start(name)
+
+    @property
+    def run(self) -> Run | None:
+        return self.runs.get(self.network.source)
 
     @property
     def asleep(self) -> bool:
@@ -112,13 +123,14 @@ class Simulation:
 
     def start(self, name: str) -> None:
         """Start a relay or a sink, with nothing in memory."""
-        links = self._links(name)
+        links = self.new_links(name)
         if self.network.nodes[name].role is Role.SINK:
-            sink = Sink(links, self.keys[name], self.timeout)
-            self._install(links, NodeMachine(links, sink))
+            flows = (FlowLinks(links, flow) for flow in transfer_flows_at(self.network, name))
+            sinks = (Sink(flow, self.keys[name], self.timeout) for flow in flows)
+            self.install(links, NodeMachine(links, *sinks))
         else:
-            relay = NodeMachine(links, Relay(links))
-            self._install(links, self.attacks[name](relay) if name in self.attacks else relay)
+            relay = RelayNode(links)
+            self.install(links, self.attacks[name](relay) if name in self.attacks else relay)
         self.poll(name)
 
     def kill(self, name: str) -> None:
@@ -135,25 +147,31 @@ class Simulation:
             self._send_guarded(name, node.links.close(self.now), node.side.close(self.now))
         self.kill(name)
 
-    def send(self, data: bytes, *, seekable: bool = True) -> Run:
-        """Start the source afresh, with this to send."""
-        return self._begin(data, seekable, endless=False)
-
-    def stream(self, *, seekable: bool = True, source: Source | None = None) -> Run:
-        """Start a stream without end, on a new source or an earlier one. The disks keep none."""
-        return self._begin(self._random.randbytes(_PATTERN_BYTES), seekable, True, source)
-
-    def _begin(
-        self, data: bytes, seekable: bool, endless: bool, source: Source | None = None
+    def send(
+        self, data: bytes, *, seekable: bool = True, name: str = "", to: Collection[str] = ()
     ) -> Run:
-        for disk in self.disks.values():
+        """Start a source afresh, by default the first, with this to send."""
+        return self._begin(self._source(name, to), data, seekable, endless=False)
+
+    def stream(self, *, seekable: bool = True, source: Source | None = None, name: str = "") -> Run:
+        """Start a stream without end, on a new source or an earlier one. The disks keep none."""
+        pattern = self._random.randbytes(_PATTERN_BYTES)
+        return self._begin(source or self._source(name, ()), pattern, seekable, endless=True)
+
+    def _source(self, name: str, to: Collection[str]) -> Source:
+        name = name or self.network.source
+        flow = FlowLinks(self.new_links(name), transfer_flow(self.network, name))
+        keys = {sink: self.keys[sink] for sink in to or self.inboxes[name]}
+        return Source(flow, keys, self.timeout, self.steer)
+
+    def _begin(self, source: Source, data: bytes, seekable: bool, endless: bool) -> Run:
+        links = source.links.node
+        for disk in self.inboxes[links.name].values():
             disk.verifier = Verifier(data) if endless else None
-        links = source.links if source else self._links(self.network.source)
-        source = source or Source(links, dict(self.keys), self.timeout, self.steer)
-        self._install(links, NodeMachine(links, source))
-        self.run = Run(self.now, source, data, seekable, endless)
-        self.poll(self.network.source)
-        return self.run
+        self.install(links, NodeMachine(links, source))
+        run = self.runs[links.name] = Run(self.now, source, data, seekable, endless)
+        self.poll(links.name)
+        return run
 
     def transfer(self, data: bytes, *, within: float = 600.0) -> Run:
         """Send, and go on until the source finishes."""
@@ -201,7 +219,7 @@ class Simulation:
                 self._wake(name, deadline)
                 return
 
-    def _links(self, name: str) -> Links:
+    def new_links(self, name: str) -> Links:
         entropy = random.Random(self._random.getrandbits(64)).randbytes
         return Links(
             self.network,
@@ -211,7 +229,7 @@ class Simulation:
             identity=self.hosts.identities.get(name),
         )
 
-    def _install(self, links: Links, machine: Machine) -> None:
+    def install(self, links: Links, machine: Machine) -> None:
         self.machines[links.name] = machine
         if links.identity:
             locators = self.hosts.locate, self.hosts.locate_side
@@ -224,14 +242,16 @@ class Simulation:
                     self.inject(name, neighbour, batch, side=side)
 
     def _react(self, name: str, machine: Machine, events: list[Event]) -> bool:
-        user = machine.user if isinstance(machine, NodeMachine) else None
-        if isinstance(user, Sink):
-            return self.disks[name].react(self.now, user, events)
-        if not (isinstance(user, Source) and self.run):
-            return False
-        fed = self.run.react(self.now, events)
-        if self.run.finished_at is not None:
-            self.stop(name)  # the command exits
+        fed = False
+        for user in machine.users if isinstance(machine, NodeMachine) else ():
+            if isinstance(user, Sink):
+                source = user.links.network.source
+                own: list[Event] = [e for e in events if getattr(e, "source", None) == source]
+                fed |= self.inboxes[source][name].react(self.now, user, own)
+            elif isinstance(user, Source) and (run := self.runs.get(name)):
+                fed = run.react(self.now, events)
+                if run.finished_at is not None:
+                    self.stop(name)  # the command exits
         return fed
 
     def _wake(self, name: str, deadline: float) -> None:

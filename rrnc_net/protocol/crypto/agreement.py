@@ -16,6 +16,7 @@ from rrnc_net.protocol.crypto import noise
 from rrnc_net.protocol.crypto.identity import Identity, statics
 from rrnc_net.protocol.crypto.keys import derive
 from rrnc_net.protocol.crypto.sealing import TOKEN_BYTES
+from rrnc_net.protocol.wire import FLOW_BYTES
 
 _PROLOGUE = b"rrnc 2 ends"
 
@@ -47,24 +48,29 @@ class _PreShared:
 
 
 class _Noise:
-    def __init__(self, keys: noise.Statics, psk: bytes) -> None:
+    def __init__(self, keys: noise.Statics, psk: bytes, flow: int) -> None:
         self._statics, self._psk = keys, psk
-        self.key = derive(keys.secret + psk, "ends")
+        self._prologue = _PROLOGUE + (label := flow.to_bytes(FLOW_BYTES) if flow else b"")
+        self.key = derive(keys.secret + psk + label, "ends")
 
     def begin(self, entropy: Entropy) -> Attempt:
-        initiator = noise.Initiator(self._statics, _PROLOGUE, entropy(noise.DH_BYTES))
+        initiator = noise.Initiator(self._statics, self._prologue, entropy(noise.DH_BYTES))
         return Attempt(
             initiator.message, lambda nonce: b"".join(initiator.finish(nonce, self._psk)[0])
         )
 
     def answer(self, token: bytes, seed: bytes) -> tuple[bytes, bytes]:
         ephemeral = blake3(token, key=seed).digest(noise.DH_BYTES)
-        keys, _, nonce = noise.respond(self._statics, _PROLOGUE, token, ephemeral, psk=self._psk)
+        keys, _, nonce = noise.respond(
+            self._statics, self._prologue, token, ephemeral, psk=self._psk
+        )
         return nonce, b"".join(keys)
 
 
-def agreement(network: Network, identity: Identity | None, other: str, key: bytes) -> Agreement:
+def agreement(
+    network: Network, identity: Identity | None, other: str, key: bytes, flow: int = 0
+) -> Agreement:
     """With the node `other`. Where there is an identity, `key` may be empty."""
     if identity is None:
         return _PreShared(key)
-    return _Noise(statics(identity, network.nodes[other]), key or noise.NO_PSK)
+    return _Noise(statics(identity, network.nodes[other]), key or noise.NO_PSK, flow)

@@ -34,8 +34,11 @@ def derive(key: bytes, *context: str | bytes) -> bytes:
 
 
 def expand(key: bytes, group: Group, size: int) -> bytes:
-    """Bytes that depend on the key and on all of the group but its tag. The tag is the first 4."""
-    kind, route, stage_size, phase, name, width, version, plan = group
+    """Bytes that depend on the key and on all of the group but its tag. The tag is the first 4.
+
+    Each flow has keys of its own.
+    """
+    kind, route, stage_size, phase, name, width, version, plan, _ = group
     fields = (
         _GROUP.pack(kind, route, stage_size, phase, width)
         + name[: wire.NAME_BYTES - GROUP_TAG_BYTES]

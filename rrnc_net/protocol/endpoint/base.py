@@ -7,7 +7,7 @@ from rrnc_net.protocol.crypto.keys import End
 from rrnc_net.protocol.crypto.sealing import Envelope, parse_envelope
 from rrnc_net.protocol.endpoint.channel import Channel
 from rrnc_net.protocol.events import Event
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.machine import NEVER, Batches, Output
 from rrnc_net.protocol.steering import messages
 from rrnc_net.protocol.steering.agent import Agent
@@ -15,8 +15,10 @@ from rrnc_net.protocol.wire import Kind, Packets, PeerError
 
 
 class Endpoint(ABC):
-    def __init__(self, links: Links, keys: Mapping[str, bytes], end: End) -> None:
+    def __init__(self, links: FlowLinks, keys: Mapping[str, bytes], end: End) -> None:
         self.links, self.stats, self._network = links, links.stats, links.network
+        self.flows = (links,)
+        links.on_packets, links.on_side = self.handle_packets, self.handle_side
         self.agent = Agent(links) if links.identity else None
         self._channel = Channel(links, keys, end, self.agent)
         if self.agent:
@@ -41,15 +43,13 @@ class Endpoint(ABC):
     def handle_side(self, now: float, data: bytes, origin: Hashable) -> None:
         self._handle_envelope(now, parse_envelope(data), origin)
 
-    def advance(self, now: float, batches: Batches) -> Output:
-        own_deadline = self._advance(now, batches)
-        if self.agent:  # ahead of the packets, which may name a new plan
-            control: Batches = []
-            own_deadline = min(own_deadline, self.agent.poll(now, control))
-            batches[:0] = control
-        side, channel_deadline = self._channel.poll(now)
-        events, self._events = self._events, []
-        return Output(batches, side, events, min(own_deadline, channel_deadline))
+    def advance(self, now: float, output: Output) -> float:
+        deadline = self._advance(now, output.batches)
+        if self.agent:
+            deadline = min(deadline, self.agent.poll(now))
+        output.events.extend(self._events)
+        self._events.clear()
+        return min(deadline, self._channel.poll(now, output.side))
 
     def _handle_flooded(self, now: float, origin: str, flooded: messages.Envelope) -> None:
         if self._channel.receive_flooded(origin, flooded):

@@ -18,9 +18,9 @@ from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.keys import GROUP_TAG_BYTES, End, derive, expand, has_tag
 from rrnc_net.protocol.crypto.sealing import ENVELOPE_OVERHEAD_BYTES
 from rrnc_net.protocol.groups.admission import Admission
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.scheduler import PacketSource
-from rrnc_net.protocol.machine import NEVER, SideDatagrams
+from rrnc_net.protocol.machine import SideDatagrams
 from rrnc_net.protocol.steering.agent import Agent
 from rrnc_net.protocol.steering.messages import Envelope
 from rrnc_net.protocol.wire import Group, Kind, Packets, PeerError
@@ -44,7 +44,7 @@ class Channel:
     """
 
     def __init__(
-        self, links: Links, keys: Mapping[str, bytes], end: End, agent: Agent | None = None
+        self, links: FlowLinks, keys: Mapping[str, bytes], end: End, agent: Agent | None = None
     ) -> None:
         self._agent = agent
         self.plan = links.plan  # the source's newest; at a sink, that of the latest message
@@ -137,12 +137,11 @@ class Channel:
         self.answer_spread = Spread.WIDEST
         return True
 
-    def poll(self, now: float) -> tuple[SideDatagrams, float]:
-        if not self.uses_side:
-            self._admission.sweep(now)
-            return [], self._admission.deadline
-        side, self._side = self._side, []
-        return side, NEVER
+    def poll(self, now: float, side: SideDatagrams) -> float:
+        side += self._side
+        self._side.clear()
+        self._admission.sweep(now)
+        return self._admission.deadline
 
     def _derive_keys(self, sink: str, secret: bytes, in_session: bool) -> None:
         for kind, sender in (Kind.SHORT_DOWN, End.SOURCE), (Kind.SHORT_UP, End.SINK):
@@ -175,7 +174,9 @@ class Channel:
         phase = int.from_bytes(name[1:5]) % limits.QUOTA_SLOTS
         width = count + len(bundle[0]) + short.SUFFIX_BYTES
         size = min(size, limits.SHORT_STAGE_PACKETS)
-        group = Group(self._kind, route, size, phase, name, width, self._version, plan.number)
+        group = Group(
+            self._kind, route, size, phase, name, width, self._version, plan.number, links.flow
+        )
         expanded = _expand(self._short_keys[self._kind, route, in_session], group)
         group = group._replace(name=name + expanded[:GROUP_TAG_BYTES])
         encoder = Encoder(short.encode(b"".join(bundle), expanded[GROUP_TAG_BYTES:]), self._entropy)

@@ -6,7 +6,7 @@ it sent to those still counts against its quota.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -15,7 +15,7 @@ from rrnc_net.field import Matrix
 from rrnc_net.network.model import Network
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.groups.tombstones import Tombstones
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.scheduler import Job, PacketSource
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.plan import NodePlan
@@ -59,18 +59,19 @@ class Arrivals:
 class Admission:
     """The groups of one kind."""
 
-    def __init__(self, links: Links, kind: Kind) -> None:
+    def __init__(self, links: FlowLinks, kind: Kind) -> None:
         self._links = links
         self._senders = links.plan.previous_hops(kind)
         self._keeps_rows = kind == Kind.LONG and links.network.version > 1
         self._closed: dict[Group, None] = {}
+        self.on_closed: Callable[[Arrivals], None] = lambda _: None
         self.evicted_until = dict.fromkeys(self._senders, -NEVER)  # its latest packet
         self.forwarded_until = -NEVER  # the latest that a forgotten group's packets were delivered
         self._groups: dict[Group, Arrivals] = {}
         self._held: dict[str, deque[Arrivals]] = {name: deque() for name in self._senders}
         self._charged = dict.fromkeys(self._senders, 0)
         self._budget = budget(links.network, links.name, kind)
-        self._tombstones = Tombstones(self._senders, links.entropy)
+        self._tombstones = Tombstones(self._senders, links.entropy, links.view.rivals)
         self.deadline = NEVER
 
     def __len__(self) -> int:
@@ -86,7 +87,9 @@ class Admission:
         """Admit no more of the group, so that what a witness says of it stays true."""
         self._closed[group] = None
         limits.evict_oldest(self._closed, limits.CLOSED_GROUPS)
-        return self._groups.get(group)
+        if arrivals := self._groups.get(group):
+            self.on_closed(arrivals)
+        return arrivals
 
     def latest(self, sender: str, count: int) -> list[Arrivals]:
         return list(islice(reversed(self._held[sender]), count))
@@ -108,7 +111,7 @@ class Admission:
         arrivals.fresh.append((sender, rows[:count].copy()))
         if self._keeps_rows:
             arrivals.kept.append(arrivals.fresh[-1])
-        self._charge(sender, arrivals, count * group.width)
+        self._charge(now, sender, arrivals, count * group.width)
         if not arrivals.holders:  # these packets have evicted their own group
             raise PeerError("over-quota")
         self.deadline = min(self.deadline, arrivals.source.expires)
@@ -130,7 +133,7 @@ class Admission:
         earlier = self._tombstones.admitted(group)
         return Arrivals(source, plan, quotas, earlier, dict(earlier), sum(earlier.values()))
 
-    def _charge(self, sender: str, arrivals: Arrivals, size: int) -> None:
+    def _charge(self, now: float, sender: str, arrivals: Arrivals, size: int) -> None:
         if sender not in arrivals.holders:
             arrivals.holders.add(sender)
             self._held[sender].append(arrivals)
@@ -139,8 +142,9 @@ class Admission:
         holders = sorted(arrivals.holders)
         for holder in holders:
             self._charged[holder] += size
+        most = max(self._budget * self._links.memory_share(now), limits.LEAST_FLOW_BYTES)
         for holder in holders:
-            while self._charged[holder] > self._budget:
+            while self._charged[holder] > most:
                 oldest = self._release_oldest(holder)
                 if not oldest.holders:
                     self._tombstones.record(oldest.source.group, oldest.admitted)
@@ -162,7 +166,7 @@ class Admission:
 
 
 def budget(network: Network, name: str, kind: Kind) -> int:
-    """The bytes that a node holds for each neighbour that sends it this kind."""
+    """The bytes that a node holds of one flow, for each neighbour that sends it this kind."""
     senders = network.downstreams(name) if kind == Kind.SHORT_UP else network.upstreams(name)
     share = min(limits.UPSTREAM_BYTES, limits.ALL_UPSTREAMS_BYTES // max(1, len(senders)))
     if kind != Kind.LONG:

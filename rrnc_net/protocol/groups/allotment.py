@@ -12,12 +12,12 @@ from rrnc_net.coding.mixing import Recoder
 from rrnc_net.protocol.groups.admission import Arrivals
 from rrnc_net.protocol.groups.fanout import Fanout
 from rrnc_net.protocol.groups.policer import Policer
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.wire import Kind
 
 
 class Allotment:
-    def __init__(self, links: Links, fanout: Fanout) -> None:
+    def __init__(self, links: FlowLinks, fanout: Fanout) -> None:
         self._links, self._fanout = links, fanout
         self._policer = Policer()
 

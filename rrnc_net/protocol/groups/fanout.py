@@ -6,12 +6,13 @@ capacity to spare take on what was trimmed, as far as their quotas allow. The li
 best is trimmed last, or never. When even that falls behind, the node blocks its upstreams.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import ceil, exp, inf
 
 from rrnc_net import limits
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
+from rrnc_net.protocol.link.lanes import Lane
 from rrnc_net.protocol.link.scheduler import OWN
 from rrnc_net.protocol.link.sender import LinkSender
 from rrnc_net.protocol.plan import NodePlan
@@ -36,6 +37,7 @@ class _Load:
     """Sums that fade with time."""
 
     sender: LinkSender
+    lane: Lane
     offered: dict[str, float] = field(default_factory=dict)  # bytes, by origin
     served: float = 0.0  # bytes
     busy: float = 0.0  # seconds
@@ -48,19 +50,27 @@ class _Load:
 
     def round(self, packets: float, least: int) -> int:
         if not self.sender.responsive:
-            return int(not self.sender.queue.backlog)  # enough to keep it probing
+            return int(not self.lane.queue.backlog)  # enough to keep it probing
         kept = max(
             int(packets + self.remainder), least * (self.remainder > -_MAX_ROUNDED_UP_PACKETS)
         )
         self.remainder += packets - kept
         return kept
 
+    def writable(self, seconds: float) -> bool:
+        backlog = self.lane.queue.backlog
+        if not self.sender.responsive:
+            return self.sender.idle  # only packets to send keep a link probing
+        return not self.lane.blocked and backlog <= self.sender.controller.rate * seconds
+
 
 class Fanout:
-    def __init__(self, links: Links, plan: NodePlan) -> None:
+    def __init__(self, links: FlowLinks, plan: NodePlan) -> None:
         self._links, self._stats = links, links.stats.links
         self._generation_size = links.network.generation_size
-        self._loads = {name: _Load(links.senders[name]) for name in plan.downstreams}
+        self._loads = {
+            name: _Load(links.senders[name], links.lanes[name]) for name in plan.downstreams
+        }
         self._elapsed, self._stage_at = 0.0, inf
         self.follow(plan)
 
@@ -111,18 +121,18 @@ class Fanout:
     def writable(self, routes: Iterable[int], seconds: float) -> bool:
         """Whether a link towards one of these sinks has less than this much to send."""
         names = (name for route in routes for name in self._only_ways[route])
-        return any(_writable(self._loads[name].sender, seconds) for name in names)
+        return any(self._loads[name].writable(seconds) for name in names)
 
-    def congested(self, senders: list[LinkSender], upstream: str, blocking: bool) -> bool:
-        """Whether even the best of these links has a long backlog from this upstream."""
-        live = [sender for sender in senders if sender.responsive] or senders
-        moving = [sender for sender in live if not sender.blocked] or live
+    def congested(self, receivers: Sequence[str], upstream: str, blocking: bool) -> bool:
+        """Whether even the best of the links to these has a long backlog from this upstream."""
+        senders, lanes = self._links.senders, self._links.lanes
+        live = [name for name in receivers if senders[name].responsive] or receivers
         gain = 1.0 if self._pushes_back else _LATE_BLOCK_GAIN
         gain *= 0.75 if blocking else 1.0  # so that the window does not flap
         return all(
-            sender.queue.backlog_of(upstream)
-            > gain * min(_BLOCK_SECONDS * sender.controller.rate, _BLOCK_BYTES)
-            for sender in moving
+            lanes[name].queue.backlog_of(upstream)
+            > gain * min(_BLOCK_SECONDS * senders[name].controller.rate, _BLOCK_BYTES)
+            for name in [name for name in live if not lanes[name].blocked] or live
         )
 
     def _fade(self, now: float) -> None:
@@ -130,7 +140,7 @@ class Fanout:
         kept = exp(-min(step, _MAX_STEP_SECONDS) / _AVERAGING_SECONDS)
         self._elapsed = (self._elapsed + step) * kept
         for load in self._loads.values():
-            served, busy = load.sender.take_service(now)
+            served, busy = load.lane.take_service(now)
             load.served, load.busy = (load.served + served) * kept, (load.busy + busy) * kept
             for origin in load.offered:
                 load.offered[origin] *= kept
@@ -152,17 +162,11 @@ class Fanout:
         if not (rate and offered):
             return inf if rate else 0.0
         target = _STEERED_BACKLOG_SECONDS if self.plan.number else _TARGET_BACKLOG_SECONDS
-        excess = load.sender.queue.backlog / rate - target
+        excess = load.lane.queue.backlog / rate - target
         capacity = rate * max(self._elapsed, 1e-3) * exp(-min(excess / _AVERAGING_SECONDS, 20))
         if capacity >= offered or len(load.offered) == 1:
             return capacity / offered
         return _fair_fractions(capacity, load.offered, self._weights).get(origin, 1.0)
-
-
-def _writable(sender: LinkSender, seconds: float) -> bool:
-    if not sender.responsive:
-        return sender.idle  # only packets to send keep a link probing
-    return not sender.blocked and sender.queue.backlog <= sender.controller.rate * seconds
 
 
 def _fair_fractions(

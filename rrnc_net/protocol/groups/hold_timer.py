@@ -52,6 +52,7 @@ class HoldTimer:
         self._epoch_bytes, self._limit = 0, hold.max_seconds
         self._timers: list[tuple[float, int, Arrivals]] = []
         self._ties = count()
+        admission.on_closed = self._stop_waiting
 
     @property
     def deadline(self) -> float:
@@ -106,6 +107,11 @@ class HoldTimer:
             arrivals.due_at = NEVER
             if arrivals.holders:
                 yield arrivals, self._watch(now, arrivals)
+
+    def _stop_waiting(self, arrivals: Arrivals) -> None:
+        if arrivals.due_at != NEVER:
+            arrivals.overdue, arrivals.due_at = dict.fromkeys(arrivals.quotas, True), 0.0
+            heapq.heappush(self._timers, (0.0, next(self._ties), arrivals))
 
     def _watch(self, now: float, arrivals: Arrivals) -> dict[str, float]:
         awaited = self.awaited(now, arrivals)

@@ -19,7 +19,10 @@ _MARK_BYTES = 6  # with the count, they fill a slot of 8
 
 
 class Tombstones:
-    def __init__(self, senders: Iterable[str], entropy: Entropy) -> None:
+    """So many `flows` split the slots."""
+
+    def __init__(self, senders: Iterable[str], entropy: Entropy, flows: int = 1) -> None:
+        self._size = limits.TOMBSTONES // flows
         self._senders, self._entropy = tuple(senders), entropy
         self._secret = b""
         self._slots = array("Q")  # empty until it is needed
@@ -27,16 +30,16 @@ class Tombstones:
     def record(self, group: Group, admitted: Mapping[str, int]) -> None:
         if not self._slots:
             self._secret = self._entropy(16)
-            self._slots = array("Q", [0]) * limits.TOMBSTONES
+            self._slots = array("Q", [0]) * self._size
         for sender, mark in self._marks(group):
             if sender in admitted:
-                self._slots[mark % limits.TOMBSTONES] = mark << _COUNT_BITS | admitted[sender]
+                self._slots[mark % self._size] = mark << _COUNT_BITS | admitted[sender]
 
     def admitted(self, group: Group) -> dict[str, int]:
         """How many packets of the group each sender had got in, when it was evicted."""
         found = {}
         for sender, mark in self._marks(group) if self._slots else ():
-            owner, count = divmod(self._slots[mark % limits.TOMBSTONES], 1 << _COUNT_BITS)
+            owner, count = divmod(self._slots[mark % self._size], 1 << _COUNT_BITS)
             if owner == mark:
                 found[sender] = count
         return found

@@ -17,7 +17,7 @@ class LinkReceiver:
         self._highest = self._span = self._missing = 0
         self._highest_at = 0.0
         self._unreported_bytes = 0
-        self.blocking = False
+        self.blocked: set[int] = set()  # flows
         self.deadline = NEVER
 
     @property
@@ -44,17 +44,18 @@ class LinkReceiver:
         self._note(now, sequence)
         self.deadline = now
 
-    def block(self, now: float, blocking: bool) -> None:
-        """Close the receive window, or open it again."""
-        if blocking != self.blocking:
-            self.blocking = blocking
+    def block(self, now: float, blocking: bool, flow: int = 0) -> None:
+        """Close the receive window for one flow, or open it again."""
+        if blocking != (flow in self.blocked):
+            self.blocked ^= {flow}
             self.deadline = now
 
     def report(self, now: float) -> Report:
         self.deadline = NEVER
         self._unreported_bytes = 0
-        delay, window = now - self._highest_at, 0 if self.blocking else self._window
-        return Report(self._fingerprint, self._highest, self._span, self._missing, delay, window)
+        arrivals = self._highest, self._span, self._missing, now - self._highest_at
+        blocked = tuple(sorted(self.blocked)[: limits.BLOCKED_FLOWS])
+        return Report(self._fingerprint, *arrivals, self._window, blocked)
 
     def _note(self, now: float, sequence: int) -> bool:
         ahead = (sequence - self._highest) % SEQUENCE_SPACE

@@ -6,7 +6,6 @@ When reports stay away, probes ask for one. Whatever a receiver claims affects t
 """
 
 from collections import deque
-from collections.abc import Mapping
 from dataclasses import dataclass
 from math import inf
 
@@ -20,8 +19,9 @@ from rrnc_net.protocol.congestion.pacer import Pacer
 from rrnc_net.protocol.congestion.rtt import RttEstimator
 from rrnc_net.protocol.link.bwlimit import SendLimit
 from rrnc_net.protocol.link.capacity import CapacityEstimator
+from rrnc_net.protocol.link.lanes import PERSIST_SECONDS, Lanes
 from rrnc_net.protocol.link.repair import proactive_packets
-from rrnc_net.protocol.link.scheduler import OWN_PARTS, Job, PacketSource, Scheduler
+from rrnc_net.protocol.link.scheduler import OWN_PARTS, Job, PacketSource
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.stats import LinkStats
 from rrnc_net.protocol.wire import Group, PeerError, Report
@@ -33,7 +33,6 @@ _INITIAL_RECEIVE_WINDOW_BYTES = 96 * 1024  # fits the smallest socket buffer tha
 _KEYLESS_BYTES = limits.HELD_BYTES // 2
 _TIMER_GRANULARITY_SECONDS = 0.002  # RFC 9002's kGranularity, once for each end
 _MAX_PROBE_TIMEOUT_SECONDS = 0.25  # a probe is tiny, so it need not back off far
-_PERSIST_SECONDS = 0.1  # between zero-window probes, in case the report that opens it is lost
 # A neighbour counts as silent after both of these. Four probes all fail on 2% of tries at 20% loss.
 _SILENT_SECONDS = 0.3
 _SILENT_PROBES = 4
@@ -54,7 +53,6 @@ class LinkSender:
         profile: Profile,
         declared_bits: int | None,
         frame: int,
-        weights: Mapping[str, float],
         first_sequence: int,
         stats: LinkStats,
         version: int = 1,
@@ -73,7 +71,7 @@ class LinkSender:
         self._sends_trains = ceiling == inf
         self._in_flight = 0  # bytes
         self._receive_window = _INITIAL_RECEIVE_WINDOW_BYTES
-        self.queue = Scheduler(weights)
+        self.lanes = Lanes()
         self._stats = stats
         self._loss = LossEstimator()
         self._report_delay = profile.report_delay_seconds
@@ -86,17 +84,15 @@ class LinkSender:
         self._losing = 0, 0  # the longest frame that is being lost, and how many in a row
         self._asked_at = NEVER  # the first send since the last report
         self._probe_at = NEVER
-        self._busy_seconds, self._busy_since = 0.0, NEVER
-        self._served_bytes = 0.0
         self._curious = False  # a probe is due, although nothing is in flight
         self.has_keys = True  # in version 2, not until the link's handshake
-        self.blocked = False
+        self.measured = False
         self.responsive = True
         self.deadline = NEVER
 
     @property
     def idle(self) -> bool:
-        return not (self._bursts or self.queue.backlog)
+        return not (self._bursts or self.lanes.backlog)
 
     @property
     def loses_long_packets(self) -> bool:
@@ -108,13 +104,7 @@ class LinkSender:
         if self.capacity and self._sends_trains:
             self.capacity.measure(now)
         self._probe_at, self._probes, self._curious, self.deadline = now, 0, True, 0.0
-
-    def take_service(self, now: float) -> tuple[float, float]:
-        """Since the last call: the bytes of stages that got through, and the seconds that took."""
-        self._note_busy(now)
-        service = self._served_bytes, self._busy_seconds
-        self._served_bytes = self._busy_seconds = 0.0
-        return service
+        self.measured = True
 
     def send(self, source: PacketSource, count: int) -> Job:
         """Deliver so many of the node's own packets."""
@@ -129,7 +119,7 @@ class LinkSender:
         extra = max(0, extra - job.proactive)
         job.proactive += extra
         job.repairs_left += limits.REPAIRS_PER_PACKET * count + 3 - extra
-        if not self.queue.add(job, count + extra):
+        if not self.lanes.add(job, count + extra):
             self._stats.drops["queue-full"] += count
         self.deadline = 0.0
 
@@ -143,7 +133,7 @@ class LinkSender:
         highest = self._reported + (report.highest - self._reported) % wire.SEQUENCE_SPACE
         if highest >= self._next:
             raise PeerError("stale-report")
-        self.blocked = not report.window
+        self.lanes.block(report.blocked, everything=not report.window)
         self._receive_window = report.window or self._receive_window
         self.deadline = 0.0
         if highest == self._reported:
@@ -169,7 +159,7 @@ class LinkSender:
         if now >= self._probe_at and self._probes >= _SILENT_PROBES:
             self._notice_silence(now)
         controller, capacity = self.controller, self.capacity
-        while (job := self.queue.peek(now, self.blocked)) and self._may_send(now):
+        while (job := self.lanes.peek(now)) and len(self._bursts) < limits.BURSTS_IN_FLIGHT:
             controller.on_app_limited(False)
             budget = self._pacer.budget(now, controller.pacing_rate())
             window = controller.window(self._receive_window)
@@ -188,7 +178,7 @@ class LinkSender:
             if capacity:
                 capacity.on_idle()
         self._stats.rate = controller.rate
-        self._note_busy(now)
+        self.lanes.note_busy(now)
 
         if now >= self._probe_at and (self._wants_report() or self._curious):
             batches.append(self._probe(now))
@@ -213,17 +203,8 @@ class LinkSender:
         self._stats.steering_bytes += batch.size
         return [batch]
 
-    def _note_busy(self, now: float) -> None:
-        self._busy_seconds += max(0.0, now - self._busy_since)
-        self._busy_since = now if self.queue.backlog or self.blocked else NEVER
-
-    def _may_send(self, now: float) -> bool:
-        """A closed window may stay so for seconds, and control messages cannot wait that long."""
-        persists = not self.blocked or now >= self.sent_at + _PERSIST_SECONDS
-        return persists and len(self._bursts) < limits.BURSTS_IN_FLIGHT
-
     def _wants_report(self) -> bool:
-        return bool(self._bursts) or self.blocked
+        return bool(self._bursts) or self.lanes.blocked
 
     def _send(self, now: float, job: Job, count: int) -> Matrix:
         source = job.source
@@ -231,14 +212,12 @@ class LinkSender:
         self._bursts.append(_Burst(self._next, count, now, job))
         batch = self.stamp(source.group, job.total, count)
         source.mixer.emit(batch[:, -source.group.width :])
-        self.queue.take(job, count)
+        self.lanes.take(now, job, count, self._loss.share)
         job.in_flight += count
         if self.capacity:
             self.capacity.on_sent(now, self._next - 1, count, source.frame)
         self.sent_at = now
         self._in_flight += count * source.frame
-        if not source.group.kind:
-            self._served_bytes += count * source.frame * (1 - self._loss.share)
         self.controller.on_sent(now, None if source.group.kind else source.frame)
         self._pacer.on_sent(count * source.frame, self.controller.pacing_rate())
         if self._limit:
@@ -288,7 +267,7 @@ class LinkSender:
         job.proactive = max(0, job.proactive + count - lost)
         job.repairs_left -= count
         if count > 0:
-            self.queue.add(job, count)
+            self.lanes.add(job, count)
 
     def _proactive(self, job: Job, count: int, urgent: bool) -> int:
         """None while the group is still coming in: more than the node holds would add no rank."""
@@ -307,7 +286,8 @@ class LinkSender:
     def _notice_silence(self, now: float) -> None:
         """A closed window opens when its neighbour falls silent: that may have restarted."""
         if now - self._asked_at > _SILENT_SECONDS:
-            self.responsive = self.blocked = False
+            self.responsive = False
+            self.lanes.block(())
 
     def _probe(self, now: float) -> Matrix:
         self._asked_at = min(self._asked_at, now)
@@ -322,7 +302,7 @@ class LinkSender:
     def _probe_timeout(self) -> float:
         """RFC 9002, section 6.2.1, with a gentler backoff."""
         if not self._bursts:
-            return _PERSIST_SECONDS
+            return PERSIST_SECONDS
         rtt = self._rtt.smoothed + 4 * self._rtt.rttvar + _TIMER_GRANULARITY_SECONDS
         timeout = (rtt + self._report_delay) * 1.5 ** min(self._probes, 16)
         return min(timeout, max(self._rtt.smoothed, _MAX_PROBE_TIMEOUT_SECONDS))

@@ -21,7 +21,7 @@ class NarrowPaths:
     def __init__(self, links: Links, guard: Guard) -> None:
         self._links, self._peers = links, guard.peers
         self._searches: dict[str, MtuSearch] = {}
-        self._searched_at = dict.fromkeys(links.plan.downstreams, -NEVER)
+        self._searched_at = dict.fromkeys(links.downstreams, -NEVER)
         self._measured: dict[str, PathId | None] = {}
         self._greeted_at: dict[str, float | None] = {}  # the handshake after which it was told
         self._passed_on_at = dict.fromkeys(self._peers, -NEVER)
@@ -90,7 +90,7 @@ class NarrowPaths:
     def _tell(self, now: float, narrow: NarrowPath, neighbour: str) -> None:
         """Word travels only away from the link, so it cannot circle."""
         links, name = self._links, self._links.name
-        if neighbour in links.plan.upstreams:
+        if neighbour in links.upstreams:
             away = name in links.network.above(narrow.sender)
         else:
             away = (name, neighbour) == narrow[:2] or name in links.network.below(narrow.receiver)
@@ -100,6 +100,6 @@ class NarrowPaths:
 
     def _lies_beyond(self, narrow: NarrowPath, neighbour: str) -> bool:
         network, name = self._links.network, self._links.name
-        if neighbour in self._links.plan.downstreams:
+        if neighbour in self._links.downstreams:
             return neighbour in network.above(narrow.sender)
         return (neighbour, name) == narrow[:2] or neighbour in network.below(narrow.receiver)

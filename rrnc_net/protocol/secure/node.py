@@ -90,7 +90,7 @@ class SecureNode:
             self._narrow_paths.on_pong(now, neighbour, int.from_bytes(first[-2:]))
         elif kind == Kind.NARROW_PATH:
             self._narrow_paths.on_notice(now, neighbour, first, second)
-        elif kind == Kind.CALL and neighbour in self._links.plan.upstreams:
+        elif kind == Kind.CALL and neighbour in self._links.upstreams:
             self._call(now)
             for peer in self.side.peers.values():
                 peer.note_use(now)
@@ -103,7 +103,7 @@ class SecureNode:
     def _measure_new_path(self, now: float, neighbour: str) -> None:
         sender, address = self._links.senders[neighbour], self._links.stats.links[neighbour].address
         is_new = self._measured.get(neighbour) != address or not sender.responsive
-        if is_new and neighbour in self._links.plan.downstreams:
+        if is_new and neighbour in self._links.downstreams:
             self._measured[neighbour] = address
             sender.measure(now)
 
@@ -111,7 +111,7 @@ class SecureNode:
         """Tell the sinks below that the source waits for them to dial its side."""
         if now >= self._called_at + _CALL_INTERVAL_SECONDS:
             self._called_at = now
-            for name in self._links.plan.downstreams:
+            for name in self._links.downstreams:
                 self.links.peers[name].tell(now, Kind.CALL)
 
     def _guard(

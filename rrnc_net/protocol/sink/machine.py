@@ -1,4 +1,4 @@
-"""The sink: it takes one transfer at a time, and confirms it once it is stored.
+"""The sink: it takes one transfer at a time from one source, and confirms it once it is stored.
 
 - A Hello changes nothing. An Offer counts only under the nonce that the sink gives out now, and
   each Offer that is taken changes that nonce; so no recording opens a transfer.
@@ -23,7 +23,7 @@ from rrnc_net.protocol.endpoint.base import Endpoint
 from rrnc_net.protocol.endpoint.channel import Spread
 from rrnc_net.protocol.endpoint.replies import ReplySender
 from rrnc_net.protocol.events import Data, Ending, Proposal
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.machine import NEVER, Batches
 from rrnc_net.protocol.sink.phases import TRANSITIONS, Phase, Trigger
 from rrnc_net.protocol.sink.window import ReceiveWindow
@@ -82,14 +82,15 @@ class Sink(Endpoint):
 
     def __init__(
         self,
-        links: Links,
+        links: FlowLinks,
         key: bytes,
         timeout: float,
         compare_plain: bool = False,
         version: int = 1,
     ) -> None:
         self._version = version
-        self._agreement = agreement(links.network, links.identity, links.network.source, key)
+        source = self._source = links.network.source
+        self._agreement = agreement(links.network, links.identity, source, key, links.flow)
         super().__init__(links, {links.name: self._agreement.key}, End.SINK)
         self._name, self._timeout, self._compare_plain = links.name, timeout, compare_plain
         self._handshake = Handshake(self._agreement.key, links.name, End.SINK, links.entropy)
@@ -197,9 +198,9 @@ class Sink(Endpoint):
         self._hellos[envelope.token] = hello.serial
         limits.evict_oldest(self._hellos, limits.REMEMBERED_HELLOS)
         if hello.fingerprint == self._network.fingerprint:
-            self.links.differing.discard(self._network.source)
+            self.links.node.differing.discard(self._source)
         else:
-            self.links.differing.add(self._network.source)
+            self.links.node.differing.add(self._source)
         nonce = known.session.sink_nonce if known else self._answer(envelope.token)[0]
         challenge = Challenge(hello.serial, self._network.fingerprint, nonce)
         sealed = self._handshake.seal(envelope.token, challenge)
@@ -223,7 +224,9 @@ class Sink(Endpoint):
         self._transfer = _Transfer(
             self._transfers, offer.content_id, session, origin, window, now, now, replies
         )
-        self._events.append(Proposal(self._transfers, offer.content_id, offer.size, offer.version))
+        self._events.append(
+            Proposal(self._transfers, offer.content_id, offer.size, offer.version, self._source)
+        )
 
     def _handle_message(self, now: float, transfer: _Transfer, message: Message) -> None:
         phase, window = transfer.phase, transfer.window
@@ -312,7 +315,7 @@ class Sink(Endpoint):
                 self.abort(now, transfer.number, "the stream does not continue what is stored")
                 return
             transfer.offset += max(0, place.length - known)
-            self._events.append(Data(transfer.number, data[known:], place.final))
+            self._events.append(Data(transfer.number, data[known:], place.final, self._source))
             if place.final:
                 transfer.move(Trigger.LAST_DATA)
                 return
@@ -346,4 +349,4 @@ class Sink(Endpoint):
             self.agent.witness.admission = None
         self.stats.delivered_transfers += failure is None
         self.stats.failed_transfers += failure is not None
-        self._events.append(Ending(transfer.number, failure, resumable, heard))
+        self._events.append(Ending(transfer.number, failure, resumable, heard, self._source))

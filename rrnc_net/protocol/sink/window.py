@@ -21,7 +21,7 @@ from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.generations import Place, generation_bytes, payload_bytes, window_generations
 from rrnc_net.protocol.groups.admission import Admission, Arrivals
 from rrnc_net.protocol.groups.hold_timer import AT_A_SINK, HoldTimer
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.sink.feedback import Feedback
 from rrnc_net.protocol.wire import Kind, Packets, PeerError
@@ -47,7 +47,9 @@ class _Generation:
 
 
 class ReceiveWindow:
-    def __init__(self, links: Links, keys: TransferKeys, route: int, compare_plain: bool) -> None:
+    def __init__(
+        self, links: FlowLinks, keys: TransferKeys, route: int, compare_plain: bool
+    ) -> None:
         network = self._network = links.network
         self._stats, self._keys, self._route = links.stats, keys, route
         self._compare_plain, self._plans = compare_plain, links.plans
@@ -59,7 +61,7 @@ class ReceiveWindow:
         self._to_try: set[int] = set()
         self._decoded: dict[int, tuple[Place, bytes]] = {}
         self._serial = 0
-        self._bwlimit = links.receive_limit
+        self._bwlimit = links.node.receive_limit
         self.feedback = Feedback(network.generation_size)
         self.base = 0  # the first generation not yet handed on
         self.consumed = 0

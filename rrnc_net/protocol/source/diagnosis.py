@@ -12,7 +12,7 @@ from rrnc_net.protocol.diagnosis import (
     own_address,
     port,
 )
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.source.phases import Phase
 from rrnc_net.protocol.source.session import SinkSession
 
@@ -20,7 +20,7 @@ _RECENT_SECONDS = 2.0  # two keepalives
 
 
 def at_source(
-    now: float, links: Links, session: SinkSession, timeout: float, cut: list[Edge]
+    now: float, links: FlowLinks, session: SinkSession, timeout: float, cut: list[Edge]
 ) -> str:
     sink = links.network.nodes[session.name]
     has_side = links.network.model is Model.SECRET_CHANNEL
@@ -28,7 +28,7 @@ def at_source(
     relayed = not has_side and bool(links.network.relays)
     route = "through the relays" if relayed else f"at {door}" if door else "directly"
     silent = [name for name, sender in links.senders.items() if not sender.responsive]
-    clues = [f"no reply from {located(links, silent)}"] if silent else []
+    clues = [f"no reply from {located(links.node, silent)}"] if silent else []
     unanswered = session.phase is Phase.GREETING and session.heard_at < session.progress_at
     if session.restarts > 1 and session.restarted_at > session.progress_at:
         cause = f"it has restarted {session.restarts} times; see its log"
@@ -37,7 +37,7 @@ def at_source(
         ports = f"its port and {port(own)} are" if own else "its port is"
         keys = " with the same network file" if links.network.version > 1 else ""
         cause = (
-            f"no answer from {located(links, silent)}; check that each is running{keys}, "
+            f"no answer from {located(links.node, silent)}; check that each is running{keys}, "
             f"and that {ports} open"
         )
         clues = []
@@ -58,4 +58,4 @@ def at_source(
         cause = f"no honest path is left; every way to it crosses {listed(named)}"
     elif cut and cut[0][0] != links.name:
         clues.append(f"down: {listed([' -> '.join(edge) for edge in cut])}")
-    return explain(timeout, links, cause, clues)
+    return explain(timeout, links.node, cause, clues)

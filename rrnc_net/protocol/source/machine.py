@@ -16,7 +16,7 @@ from rrnc_net.protocol.crypto.sealing import TOKEN_BYTES, Envelope
 from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.endpoint.base import Endpoint
 from rrnc_net.protocol.events import Answer, Deferral, Finish, Start, Verdict
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.machine import NEVER, Batches
 from rrnc_net.protocol.source.diagnosis import at_source
 from rrnc_net.protocol.source.laggards import Laggards
@@ -42,25 +42,26 @@ class Content:
 
 
 class Source(Endpoint):
-    """`keys` has an entry for each sink. With an identity, they may be empty.
+    """`keys` has an entry for each sink that it sends to. With an identity, they may be empty.
 
     Unless it may `steer`, it keeps the network file's plan, as in version 1.
     """
 
     def __init__(
         self,
-        links: Links,
+        links: FlowLinks,
         keys: Mapping[str, bytes],
         timeout: float,
         steer: bool = True,
     ) -> None:
         self._agreements = {
-            sink: agreement(links.network, links.identity, sink, key) for sink, key in keys.items()
+            sink: agreement(links.network, links.identity, sink, key, links.flow)
+            for sink, key in keys.items()
         }
         lasting = {sink: one.key for sink, one in self._agreements.items()}
         super().__init__(links, lasting, End.SOURCE)
         self._entropy, self._timeout = links.entropy, timeout
-        self.steerer = Steerer(links, self.agent) if self.agent and steer else None
+        self.steerer = Steerer(links, self.agent, keys) if self.agent and steer else None
         self._content = Content(b"", None, False)
         self._sessions: list[SinkSession] = []  # those without a Verdict
         self._by_token: dict[bytes, SinkSession] = {}
@@ -151,7 +152,7 @@ class Source(Endpoint):
             deadline = min(deadline, self.steerer.poll(now, self._routes()))
             self._channel.plan = self.steerer.plan
         if self._finish_by != NEVER:
-            self.links.transmit(now, batches)
+            self.links.node.transmit(now, batches)
             senders = self.links.senders.values()
             quiet = self._channel.uses_side or all(s.idle or not s.responsive for s in senders)
             if quiet or now >= self._finish_by:
@@ -161,7 +162,7 @@ class Source(Endpoint):
 
     def _send_stages(self, now: float, window: SendWindow, batches: Batches) -> float:
         window.expire(now)
-        self.links.transmit(now, batches)
+        self.links.node.transmit(now, batches)
         # After some stages there may be more, once what has arrived meanwhile is read.
         return now if window.send_stages(now) else window.deadline(now)
 

@@ -19,7 +19,7 @@ from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.endpoint.channel import Spread
 from rrnc_net.protocol.generations import Place, generation_bytes, window_generations
 from rrnc_net.protocol.groups.fanout import Fanout
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.scheduler import OWN_PARTS, PacketSource
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.source.acks import AckTracker, Unacked
@@ -51,7 +51,7 @@ class _Generation:
 class SendWindow:
     def __init__(
         self,
-        links: Links,
+        links: FlowLinks,
         keys: TransferKeys,
         sessions: list[SinkSession],
         offset: int,
@@ -255,9 +255,8 @@ class SendWindow:
         route = trackers[0].route if len(trackers) == 1 else wire.ALL_SINKS
         stage = generation.stages % (limits.STAGES + 1)
         width = sum(generation.encoder.W.shape)
-        unnamed = Group(
-            Kind.LONG, route, size, self._phase, b"", width, self._network.version, plan.number
-        )
+        place = self._network.version, plan.number, links.flow
+        unnamed = Group(Kind.LONG, route, size, self._phase, b"", width, *place)
         group = self._keys.name_stage(number, stage, unnamed)
         self._phase = (self._phase + size) % limits.QUOTA_SLOTS
         source = PacketSource(group, generation.encoder, now + limits.GROUP_SECONDS)

@@ -7,8 +7,8 @@ draws another. So no recording can pass for the source's newest word, and no clo
 from collections.abc import Callable
 
 from rrnc_net import limits
-from rrnc_net.protocol.link.links import Links
-from rrnc_net.protocol.machine import NEVER, Batches
+from rrnc_net.protocol.link.flow import FlowLinks
+from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.plan import NodePlan
 from rrnc_net.protocol.plans import ATTENTIVE_SECONDS
 from rrnc_net.protocol.steering import messages
@@ -36,7 +36,7 @@ _CHANGE_GAIN = 1.07  # of a rate, that is worth a report; above the estimate's n
 
 
 class Agent:
-    def __init__(self, links: Links) -> None:
+    def __init__(self, links: FlowLinks) -> None:
         self._links = links
         self.flood, self.witness = Flood(links, self._handle, self._is_news), Witness(links)
         self.on_report: Callable[[float, str, Report], None] = lambda *_: None
@@ -50,12 +50,13 @@ class Agent:
         self._ever_cut: set[int] = set()
         self.narrowed_at = -NEVER  # when a plan last cut a link for the first time in its epoch
 
-    def rates(self) -> list[int]:
-        """To each downstream."""
-        return [self._rate(name) for name in self._links.plan.downstreams]
+    def rates(self, now: float) -> list[int]:
+        """What the flow can have of the link to each downstream."""
+        return [self._rate(now, name) for name in self._links.plan.downstreams]
 
     def testify(self, now: float, request: Request) -> Testimony:
-        return self.witness.testify(now, messages.unpack_group(request.group), request.check)
+        group = messages.unpack_group(request.group, self._links.flow)
+        return self.witness.testify(now, group, request.check)
 
     def issue(self, now: float, plan: SignedPlan) -> NodePlan | None:
         """The source's own. None if it is too large to send."""
@@ -65,9 +66,7 @@ class Agent:
         self._epoch = plan.epoch
         return self._take_plan(now, plan, data)
 
-    def poll(self, now: float, batches: Batches) -> float:
-        if self.witness.awake_since is None:
-            self.witness.awake_since = now
+    def poll(self, now: float) -> float:
         attentive, wanted = now < self._heard_at + ATTENTIVE_SECONDS, self._links.plans.wanted
         if now >= self._check_at and (attentive or wanted):
             self._check_at = now + _CHECK_SECONDS
@@ -76,24 +75,25 @@ class Agent:
                 if number not in self._links.plans:
                     self.flood.send(Want(number), neighbour)
             alarm = now >= self._alarm_at and self.witness.has_refused(now)
-            if attentive and (alarm or any(map(changed, self.rates(), self._reported))):
+            if attentive and (alarm or any(map(changed, self.rates(now), self._reported))):
                 self._report(now, None)
-        deadline = self.flood.poll(now, batches)
-        return min(deadline, self._check_at) if attentive or wanted else deadline
+        return self._check_at if attentive or wanted else NEVER
 
     def wake_links(self, now: float) -> None:
-        """Try the links that are down, since no traffic will."""
+        """Try the links that are down, since no traffic will, and those that no flow has used."""
         for name in self._links.plan.downstreams:
-            if self._rate(name) <= UNMEASURED:
-                self._links.senders[name].measure(now)
+            sender = self._links.senders[name]
+            if not sender.measured or self._rate(now, name) <= UNMEASURED:
+                sender.measure(now)
 
-    def _rate(self, name: str) -> int:
+    def _rate(self, now: float, name: str) -> int:
         sender = self._links.senders[name]
         if not (sender.responsive and self._links.stats.links[name].address):
             return DOWN
         if sender.capacity is None:
             return LOCAL
-        return UNMEASURED + round(sender.capacity.rate / RATE_UNIT_BYTES)
+        share = sender.lanes.share(now, self._links.lanes[name], sender.capacity.rate)
+        return UNMEASURED + round(share / RATE_UNIT_BYTES)
 
     def _is_news(self, message: Message) -> bool:
         if not isinstance(message, SignedPlan | Request):
@@ -165,7 +165,7 @@ class Agent:
         return plan
 
     def _report(self, now: float, request: Request | None) -> None:
-        self._counter, self._reported = self._counter + 1, self.rates()
+        self._counter, self._reported = self._counter + 1, self.rates(now)
         nonce = b"" if self._asker == self._epoch else self._nonce
         head = self._asker, self._heard, self._counter, bool(request and request.nodes), nonce
         testimony = self.testify(now, request).flatten() if request and request.group else []

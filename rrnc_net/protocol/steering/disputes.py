@@ -58,7 +58,9 @@ class Dispute:
 
 class Disputes:
     def __init__(self, stats: Stats) -> None:
-        self._stats = stats
+        self._verdicts = stats.verdicts
+        self._shown: dict[Edge, str] = {}
+        stats.disputes.maps.append(self._shown)
         self.open: dict[Edge, Dispute] = {}
         self._relapses: Counter[Edge] = Counter()
         self._lifted_at: dict[Edge, float] = {}
@@ -83,8 +85,8 @@ class Disputes:
         else:
             term = min(gain * _FIRST_TERM_SECONDS, _MAX_TERM_SECONDS)
         self.open[edge] = Dispute(evidence, ceiling, term, now + term)
-        self._stats.disputes[edge] = evidence.value
-        self._stats.verdicts[*edge, evidence.value] += 1
+        self._shown[edge] = evidence.value
+        self._verdicts[*edge, evidence.value] += 1
         return True
 
     def due(self, now: float) -> list[Edge]:
@@ -106,4 +108,4 @@ class Disputes:
     def lift(self, now: float, edge: Edge) -> None:
         if self.open.pop(edge, None):
             self._lifted_at[edge] = now
-            del self._stats.disputes[edge]
+            del self._shown[edge]

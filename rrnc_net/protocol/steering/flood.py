@@ -10,10 +10,8 @@ from hashlib import blake2s
 
 from rrnc_net import limits
 from rrnc_net.network.model import Role
-from rrnc_net.protocol import wire
-from rrnc_net.protocol.link.links import Links
-from rrnc_net.protocol.machine import NEVER, Batches
-from rrnc_net.protocol.steering.courier import Courier
+from rrnc_net.protocol.link.flow import FlowLinks
+from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.steering.messages import Codec, Envelope, Message, Report, Want
 from rrnc_net.protocol.wire import PeerError
 
@@ -24,21 +22,19 @@ _SHUN_SECONDS = 1.0  # after a bad message or signature, which no honest node pa
 
 
 class Flood:
-    """`is_news` tells the source's messages that cannot be replays, and so need no budget."""
+    """`is_news` tells the source's messages that cannot be replays; they have a larger budget."""
 
-    def __init__(self, links: Links, handler: Handler, is_news: Callable[[Message], bool]) -> None:
+    def __init__(
+        self, links: FlowLinks, handler: Handler, is_news: Callable[[Message], bool]
+    ) -> None:
         self._links, self._handler, self._is_news = links, handler, is_news
-        self.codec = Codec.of(links.network)
-        self.couriers = {
-            name: Courier(int.from_bytes(links.entropy(4)), stats)
-            for name, stats in links.stats.links.items()
-        }
+        self.codec = Codec.of(links.network, links.flow)
         self._seen: dict[bytes, None] = {}
+        self._most_seen = max(limits.SEEN_MESSAGES // links.view.rivals, limits.NODES)
         self._paid_until: dict[tuple[str, str], float] = {}
-        self._shunned_until = dict.fromkeys(self.couriers, -NEVER)
+        self._shunned_until = dict.fromkeys(links.senders, -NEVER)
         self._parent: str | None = None  # the upstream that brought the source's last word first
-        self.deadline = NEVER
-        links.on_control = self._receive
+        links.on_message = self._receive
 
     def send(self, message: Message, to: str | None = None) -> bytes:
         links = self._links
@@ -49,12 +45,11 @@ class Flood:
         return data
 
     def _pass_on(self, origin: str, message: Message, data: bytes, to: str | None = None) -> None:
-        self.carry(_lane(origin, message), data, (to,) if to else self._next_hops(origin, message))
+        self.carry(_queue(origin, message), data, (to,) if to else self._next_hops(origin, message))
 
     def carry(self, origin: str, data: bytes, neighbours: tuple[str, ...]) -> None:
-        for name in neighbours:
-            self.couriers[name].send(origin, data)
-        self.deadline = 0.0
+        for name in neighbours:  # a source gains no turns by opening more flows
+            self._links.node.couriers[name].send(f"{self._links.network.source} {origin}", data)
 
     def _next_hops(self, origin: str, message: Message) -> tuple[str, ...]:
         plan = self._links.plan
@@ -63,21 +58,7 @@ class Flood:
         narrow = isinstance(message, Report) and not message.wide
         return (self._parent,) if narrow and self._parent else plan.upstreams
 
-    def poll(self, now: float, batches: Batches) -> float:
-        if now >= self.deadline:
-            links = self._links
-            for name, courier in self.couriers.items():
-                if now >= courier.deadline:
-                    for datagram in courier.poll(now, links.senders[name].controller.rate):
-                        links.stats.links[name].steering_bytes += len(datagram)
-                        links.emit(name, wire.as_batch(datagram), batches)
-            self.deadline = min(courier.deadline for courier in self.couriers.values())
-        return self.deadline
-
-    def _receive(self, now: float, neighbour: str, control: wire.Fragment | wire.Receipt) -> None:
-        self.deadline = 0.0
-        if (data := self.couriers[neighbour].receive(control)) is None:
-            return
+    def _receive(self, now: float, neighbour: str, data: bytes) -> None:
         digest = blake2s(data, digest_size=16).digest()
         if digest in self._seen:
             return
@@ -90,12 +71,14 @@ class Flood:
             self._handler(now, neighbour, message, data)
             return
         self._check_direction(neighbour, origin, message)
-        if not self._is_news(message):
-            self._charge(now, neighbour, _lane(origin, message))
+        if self._is_news(message):
+            self._charge(now, neighbour, f"{origin} !", limits.ORDERS_PER_SECOND)
+        else:
+            self._charge(now, neighbour, _queue(origin, message))
         with self._shunning(now, neighbour):
             self.codec.verify(origin, data)
         self._seen[digest] = None
-        limits.evict_oldest(self._seen, limits.SEEN_MESSAGES)
+        limits.evict_oldest(self._seen, self._most_seen)
         links = self._links
         if origin == links.network.source and not links.plans.is_cut(now, neighbour):
             self._parent = neighbour if neighbour in links.plan.upstreams else self._parent
@@ -127,14 +110,16 @@ class Flood:
         if not allowed or origin == self._links.name:
             raise PeerError("wrong-direction")
 
-    def _charge(self, now: float, neighbour: str, origin: str) -> None:
+    def _charge(
+        self, now: float, neighbour: str, origin: str, per_second: int = limits.MESSAGES_PER_SECOND
+    ) -> None:
         paid_until = max(self._paid_until.get((neighbour, origin), -NEVER), now - _BURST_SECONDS)
         if paid_until > now:
             raise PeerError("over-rate")
-        self._paid_until[neighbour, origin] = paid_until + 1 / limits.MESSAGES_PER_SECOND
+        self._paid_until[neighbour, origin] = paid_until + 1 / per_second
 
 
-def _lane(origin: str, message: Message) -> str:
+def _queue(origin: str, message: Message) -> str:
     """Each has a queue and a budget of its own, so that none can be used to crowd out another."""
     if isinstance(message, Envelope):
         return f"{origin} {message.sink}"

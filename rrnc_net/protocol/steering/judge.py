@@ -3,6 +3,7 @@
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from math import ceil
 from statistics import median_low
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from rrnc_net.field import Matrix
 from rrnc_net.network.solvers import Edge
 from rrnc_net.protocol.congestion.rtt import RttEstimator
 from rrnc_net.protocol.crypto.transfer import TransferKeys
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.scheduler import Job
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.plan import NodePlan
@@ -57,7 +58,7 @@ class Judge:
 
     def __init__(
         self,
-        links: Links,
+        links: FlowLinks,
         agent: Agent,
         disputes: Disputes,
         order: Callable[[], tuple[bytes, int]],
@@ -112,7 +113,7 @@ class Judge:
         upstreams = network.upstreams(origin)
         for sender, sample in zip(upstreams, report.samples, strict=False):
             with suppress(PeerError):
-                group = messages.unpack_group(sample)
+                group = messages.unpack_group(sample, self._links.flow)
                 self._check_sample(Lead((sender, origin), group, audit.asked_at if audit else None))
         if audit is None:
             return
@@ -211,7 +212,7 @@ class Judge:
     def note_stage(self, now: float, size: int) -> None:
         if not self._volumes or now > self._volumes[-1][0] + _SAMPLE_SLACK_SECONDS / 16:
             self._volumes.append((now, self.volume))
-        self.volume += size
+        self.volume += ceil(size / self._links.memory_share(now))
 
     def _rule(self, now: float, findings: list[Finding]) -> bool:
         news = False

@@ -1,6 +1,6 @@
-"""The messages of steering. Each is a signature, and then a msgpack array: number, origin, fields.
+"""The messages of steering: a flow, a signature, and a msgpack array of number, origin and fields.
 
-Nodes and links are named by their places in the network file's sorted lists.
+Nodes and links are named by their places in the sorted lists of the flow's view.
 """
 
 import struct
@@ -13,14 +13,23 @@ from rrnc_net.network.model import Network
 from rrnc_net.network.plan import Plan
 from rrnc_net.network.solvers import Edge
 from rrnc_net.protocol.crypto.identity import Identity, sign, verify
-from rrnc_net.protocol.wire import NAME_BYTES, Group, Kind, PeerError, expect, pack, unpack
+from rrnc_net.protocol.wire import (
+    FLOW_BYTES,
+    NAME_BYTES,
+    Group,
+    Kind,
+    PeerError,
+    expect,
+    pack,
+    unpack,
+)
 
 EPOCH_BYTES = 8
 NONCE_BYTES = 6
 CHECK_BYTES = 4  # of each row's hash; junk passes with a chance of about 2^-32
 RATE_UNIT_BYTES = 125  # a second: 1 kbit/s
 
-_SIGNATURE_BYTES = 64
+_SIGNATURE = slice(FLOW_BYTES, FLOW_BYTES + 64)
 _GROUP = struct.Struct(f">BHH{NAME_BYTES}sHI")
 _PAIR = struct.Struct(">HH")
 _NONCE = struct.Struct(f">H{NONCE_BYTES}s")
@@ -81,29 +90,30 @@ _TYPES: tuple[type[Message], ...] = get_args(Message)
 
 
 class Codec:
-    def __init__(self, network: Network) -> None:
-        self._network = network
+    def __init__(self, network: Network, flow: int = 0) -> None:
+        self._network, self._of_file = network, Plan.of(network)
+        self._flow = flow.to_bytes(FLOW_BYTES)
         self.nodes = sorted(network.nodes)
         self.links = sorted((link.sender, link.receiver) for link in network.links)
         self.node_numbers = {name: number for number, name in enumerate(self.nodes)}
         self.link_numbers = {edge: number for number, edge in enumerate(self.links)}
-        self._context = b"rrnc 2 steering" + network.fingerprint
+        self._context = b"rrnc 2 steering" + network.fingerprint + self._flow
         self.plan = lru_cache(limits.PLANS)(self._plan)
 
     @staticmethod
-    @lru_cache(maxsize=4)
-    def of(network: Network) -> "Codec":
-        return Codec(network)
+    @lru_cache(maxsize=8)
+    def of(network: Network, flow: int) -> "Codec":
+        return Codec(network, flow)
 
     def encode(self, identity: Identity, origin: str, message: Message) -> bytes:
         body = pack([_TYPES.index(type(message)), self.node_numbers[origin], *message])
         if isinstance(message, Want):
-            return bytes(_SIGNATURE_BYTES) + body
-        return sign(identity, self._context + body) + body
+            return self._flow.ljust(_SIGNATURE.stop, b"\0") + body
+        return self._flow + sign(identity, self._context + body) + body
 
     def decode(self, data: bytes) -> tuple[str, Message]:
         """The origin that it claims, and the message."""
-        fields = unpack(data[_SIGNATURE_BYTES:], max_items=len(data))
+        fields = unpack(data[_SIGNATURE.stop :], max_items=len(data))
         index, origin = expect(fields[:2], int, int)
         if index >= len(_TYPES) or origin >= len(self.nodes):
             raise PeerError("malformed")
@@ -116,7 +126,7 @@ class Codec:
         return self.nodes[origin], kind(*values)
 
     def verify(self, origin: str, data: bytes) -> None:
-        signature, body = data[:_SIGNATURE_BYTES], data[_SIGNATURE_BYTES:]
+        signature, body = data[_SIGNATURE], data[_SIGNATURE.stop :]
         verify(self._network.nodes[origin], signature, self._context + body)
 
     def pack_flow(self, flow: Mapping[Edge, int]) -> bytes:
@@ -139,9 +149,7 @@ class Codec:
                 raise PeerError("out-of-range")
         named = [{self.links[link]: slots for link, slots in flow.items()} for flow in flows]
         named *= sinks if trial else 1
-        return Plan.of(self._network).followed_by(
-            number, named, trial, 8 * RATE_UNIT_BYTES * ceiling
-        )
+        return self._of_file.followed_by(number, named, trial, 8 * RATE_UNIT_BYTES * ceiling)
 
 
 def plan_number(epoch: bytes, serial: int) -> int:
@@ -152,8 +160,8 @@ def pack_group(group: Group) -> bytes:
     return _GROUP.pack(group.route, group.size, group.phase, group.name, group.width, group.plan)
 
 
-def unpack_group(data: bytes) -> Group:
+def unpack_group(data: bytes, flow: int) -> Group:
     if len(data) != _GROUP.size:
         raise PeerError("malformed")
     route, size, phase, name, width, plan = _GROUP.unpack(data)
-    return Group(int(Kind.LONG), route, size, phase, name, width, 2, plan)
+    return Group(int(Kind.LONG), route, size, phase, name, width, 2, plan, flow)

@@ -39,12 +39,14 @@ def route(
     reported: Mapping[Edge, int],
     disputes: Mapping[Edge, Dispute],
     old: Sequence[Flow],
+    wanted: Sequence[int],
     receiving: Sequence[int],
     keep: bool,
 ) -> Generator[None, None, Routes]:
     """If it may `keep` the old flows, it does so while they are nearly as good as new ones.
 
-    That is judged at the pace of the slowest sink that is `receiving`.
+    That is judged at the pace of the slowest sink that is `receiving`. One that is not `wanted`
+    gets no flow.
     """
     rates, known = _rates(network, reported)
     capped = {e: int(d.ceiling / RATE_UNIT_BYTES) for e, d in disputes.items()}
@@ -53,12 +55,14 @@ def route(
     # Silence is the sender's own, and a dead relay must not count against the one below it.
     telling = [e for e, d in disputes.items() if not capped[e] and d.evidence != Evidence.SILENT]
     innocent = _without_culprits(trusted, telling, suspects)
-    choices, cuts = [], []
-    for sink in network.sinks:
+    choices: list[tuple[dict[Edge, int], int]] = [({}, 0) for _ in network.sinks]
+    cuts: list[list[Edge]] = [[] for _ in network.sinks]
+    for index in wanted:
+        sink = network.sinks[index]
         usable, value = trusted, max_flow_value(trusted, network.source, sink)
         near = set() if value else reachable(trusted, network.source)
         above = network.above(sink)
-        cuts.append([e for e in _edges(network) if e[0] in near and e[1] in above - near])
+        cuts[index] = [e for e in _edges(network) if e[0] in near and e[1] in above - near]
         if not value:
             usable, value = _last_resort(network, sink, rates, disputes)
         elif innocent != trusted:
@@ -66,11 +70,11 @@ def route(
             usable, value = (
                 (innocent, without) if without >= _CULPRIT_SHARE * value else (usable, value)
             )
-        choices.append((usable, value))
+        choices[index] = usable, value
         yield
     pace = min((choices[index][1] for index in receiving if choices[index][1]), default=0)
     keep = keep and all(_suits(old[index], *choices[index], pace) for index in receiving)
-    flows = list(old)
+    flows = [flow if index in wanted else {} for index, flow in enumerate(old)]
     for index, (usable, value) in enumerate(() if keep else choices):
         if value:
             sink = network.sinks[index]

@@ -1,6 +1,6 @@
 """The source's side of steering: it gathers the rates, has stages audited, and signs plans."""
 
-from collections.abc import Generator
+from collections.abc import Collection, Generator
 from math import ceil, inf
 from random import Random
 
@@ -10,7 +10,7 @@ from rrnc_net.network.planner import trial_flow
 from rrnc_net.network.solvers import Edge
 from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.groups.admission import GROUP_OVERHEAD_BYTES
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.scheduler import PacketSource
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.plan import NodePlan
@@ -44,7 +44,9 @@ _TRIAL_PACKETS, _TRIAL_PAYLOAD_BYTES, _TRIAL_LINKS = 64, 32, 16
 
 
 class Steerer:
-    def __init__(self, links: Links, agent: Agent) -> None:
+    """Its plans lead to these `sinks` alone."""
+
+    def __init__(self, links: FlowLinks, agent: Agent, sinks: Collection[str]) -> None:
         self._links, self._agent, network = links, agent, links.network
         agent.on_report = self._on_report
         self._epoch, self._serial = links.entropy(EPOCH_BYTES), 0
@@ -53,7 +55,7 @@ class Steerer:
         self.plan = links.plan
         self.rates = [self.plan.bytes_per_second(index) for index in range(len(network.sinks))]
         self.cuts: list[list[Edge]] = [[] for _ in network.sinks]
-        self._routes = list(range(len(network.sinks)))
+        self._routes = self._wanted = sorted(map(network.sinks.index, sinks))
         self._paid_until = -NEVER  # for plans that no dispute has called for
         self.turns = 0  # how often a plan has changed so much that earlier feedback is void
         self._turned_at = -NEVER
@@ -114,7 +116,7 @@ class Steerer:
 
     def poll(self, now: float, routes: list[int]) -> float:
         """`routes` are those of the sinks that a transfer is under way to."""
-        judge = self._judge
+        judge, self._links.plans.heard_at = self._judge, now
         if routes and routes != self._routes:
             self._routes, self._stale = routes, True
         if (news := judge.poll(now)) is not None:
@@ -164,7 +166,7 @@ class Steerer:
             self._first_plan_at = now
 
     def _read_own_rates(self, now: float) -> None:
-        rates = self._agent.rates()
+        rates = self._agent.rates(now)
         if not self._own_rates or any(map(changed, rates, self._own_rates)):
             self._own_rates, self._stale = rates, True
             self._take_rates(now, self._links.name, rates)
@@ -201,7 +203,7 @@ class Steerer:
             self._turning, self._stale, self._disputed = self._disputed, False, False
             facts = dict(self._reported), dict(self._disputes.open), self.plan.flows
             keep = bool(self.plan.number) and not self._turning
-            self._planning = route(self._links.network, *facts, self._routes, keep)
+            self._planning = route(self._links.network, *facts, self._wanted, self._routes, keep)
         try:
             for _ in range(_STEPS_AT_ONCE):
                 next(self._planning)
@@ -268,7 +270,7 @@ class Steerer:
             return
         noise = random_matrix(links.entropy, links.network.generation_size, _TRIAL_PAYLOAD_BYTES)
         name, width = links.entropy(NAME_BYTES), sum(noise.shape)
-        group = Group(Kind.LONG, 0, _TRIAL_PACKETS, 0, name, width, 2, plan.number)
+        group = Group(Kind.LONG, 0, _TRIAL_PACKETS, 0, name, width, 2, plan.number, links.flow)
         source = PacketSource(group, Encoder(noise, links.entropy), now + limits.GROUP_SECONDS)
         quotas = plan.quotas_of(group, plan.downstreams)
         jobs = {to: links.senders[to].send(source, count) for to, count in quotas.items()}

@@ -13,7 +13,7 @@ from rrnc_net import limits
 from rrnc_net.coding.hashing import POINT_BYTES
 from rrnc_net.field import Matrix, evaluate, matmul, row_reduce
 from rrnc_net.protocol.groups.admission import Admission, Arrivals
-from rrnc_net.protocol.link.links import Links
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.scheduler import Job
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.steering.messages import CHECK_BYTES, pack_group
@@ -63,10 +63,10 @@ class Testimony(NamedTuple):
 class Witness:
     """The node's role sets `admission`. A sink also notes the invented groups that it refuses."""
 
-    def __init__(self, links: Links) -> None:
+    def __init__(self, links: FlowLinks) -> None:
         self._links = links
         self.admission: Admission | None = None
-        self.awake_since: float | None = None
+        self.awake_since = -NEVER  # or since the node began
         self.refused: dict[str, tuple[float, Group]] = {}
 
     def testify(self, now: float, group: Group, check: bytes) -> Testimony:
@@ -75,7 +75,8 @@ class Witness:
         if len(check) not in (0, POINT_BYTES + size * CHECK_BYTES):
             raise PeerError("malformed")
         arrivals = admission.close(group) if admission is not None else None
-        awake = 0.0 if admission is None or self.awake_since is None else now - self.awake_since
+        awake_since = min(now, max(self.awake_since, self._links.node.began_at))
+        awake = 0.0 if admission is None else now - awake_since
         intakes, coefficients = {}, []
         for name in plan.upstreams:
             memory = _ms(self._memory(now, name, invented=not check))

@@ -21,6 +21,7 @@ BLANK_SEAL = bytes(header.SEAL_BYTES)  # of version 2; it is filled in as the da
 KIND_COLUMN = HEADERS[1].columns["kind"].start
 AEAD_TAG_BYTES = 16  # of AES-GCM, on each envelope and generation
 ALL_SINKS = 255
+FLOW_BYTES = 2
 SEQUENCE_SPACE = 1 << 32
 FRAME_OVERHEAD_BYTES = 42  # Ethernet, IPv4 and UDP
 
@@ -63,6 +64,7 @@ class Group(NamedTuple):
     width: int  # of a row, in bytes
     version: int = 1  # of the wire
     plan: int = 0  # whose quotas hold
+    flow: int = 0
 
     @property
     def sink(self) -> int | None:
@@ -87,6 +89,7 @@ class Report(NamedTuple):
     missing: int  # bit i is set if `highest - i` did not arrive; only the latest bits are kept
     delay: float  # since `highest` arrived
     window: int  # bytes that may queue at the receiver; 0 blocks the sender
+    blocked: tuple[int, ...] = ()  # flows that must wait; version 1 has one, and closes its window
 
 
 class Probe(NamedTuple):
@@ -110,7 +113,7 @@ _BLANKS: dict[int, list[Any]] = {
     version: [part for marker in layout.markers for part in (marker, 0)]
     for version, layout in HEADERS.items()
 }
-_NUMBER = np.dtype(">u4")
+_NUMBER, _FLOW = np.dtype(">u4"), np.dtype(f">u{FLOW_BYTES}")
 
 
 def stage_limit(generation_size: int) -> int:
@@ -119,9 +122,9 @@ def stage_limit(generation_size: int) -> int:
 
 def blank_packets(group: Group, total: int, first_sequence: int, count: int) -> Matrix:
     """Datagrams with their headers written, and their rows (the last columns) left to fill."""
-    kind, route, size, phase, name, width, version, plan = group
+    kind, route, size, phase, name, width, version, plan, flow = group
     layout, parts = HEADERS[version], _BLANKS[version].copy()
-    own = (BLANK_SEAL, 0, plan) if version > 1 else ()
+    own = (BLANK_SEAL, flow, plan) if version > 1 else ()
     sequence = first_sequence % SEQUENCE_SPACE
     parts[1::2] = version, kind, *own, sequence, total, route, size, phase, name, width
     batch = np.empty((count, layout.size + width), np.uint8)
@@ -143,8 +146,12 @@ def encode(version: int, kind: Kind, *fields: object) -> bytes:
 
 
 def encode_report(report: Report, version: int = 1) -> bytes:
-    fingerprint, highest, span, missing, delay, window = report
+    fingerprint, highest, span, missing, delay, window, blocked = report
     fields = [fingerprint, highest, span, bitmap_bytes(missing), int(delay * 1e6), window]
+    if blocked and version == 1:
+        fields[-1] = 0
+    elif blocked:
+        fields.append(np.array(blocked, _FLOW).tobytes())
     return encode(version, Kind.REPORT, *fields)
 
 
@@ -230,12 +237,21 @@ def parse(run: Matrix, version: int = 1) -> Packets | Report | Probe | Fragment 
         return Receipt(*expect(fields, bytes))
     if kind != Kind.REPORT:
         raise PeerError("malformed")
-    fingerprint, highest, span, missing, delay, window = expect(
-        fields, bytes, int, int, bytes, int, int
+    return _parse_report(fields if version > 1 and fields[6:] else [*fields, b""])
+
+
+def _parse_report(fields: list[Any]) -> Report:
+    fingerprint, highest, span, missing, delay, window, flows = expect(
+        fields, bytes, int, int, bytes, int, int, bytes
     )
-    if span > limits.REPORT_SPAN_PACKETS or len(missing) > limits.REPORT_PACKETS // 8:
+    if (
+        span > limits.REPORT_SPAN_PACKETS
+        or len(missing) > limits.REPORT_PACKETS // 8
+        or len(flows) % FLOW_BYTES
+    ):
         raise PeerError("malformed")
-    return Report(fingerprint, highest, span, int.from_bytes(missing), delay / 1e6, window)
+    blocked = tuple(np.frombuffer(flows, _FLOW).tolist()) if flows else ()
+    return Report(fingerprint, highest, span, int.from_bytes(missing), delay / 1e6, window, blocked)
 
 
 def _parse_packets(head: bytes, run: Matrix, version: int) -> Packets:
@@ -250,11 +266,9 @@ def _parse_packets(head: bytes, run: Matrix, version: int) -> Packets:
         or not 0 < width == run.shape[1] - layout.size
     ):
         raise PeerError("malformed")
-    _, origin, plan = own or (None, 0, 0)
-    if origin:  # there is one source
-        raise PeerError("out-of-range")
+    _, flow, plan = own or (None, 0, 0)
     sequences = [sequence]
     if len(run) > 1:
         sequences = run[:, layout.columns["sequence"]].view(_NUMBER)[:, 0].tolist()
-    group = Group(kind, route, size, phase, name, width, version, plan)
+    group = Group(kind, route, size, phase, name, width, version, plan, flow)
     return Packets(group, total, sequences, run[:, layout.size :])

@@ -71,7 +71,7 @@ def test_a_relay_cannot_pose_as_an_end_even_over_that_ends_own_links(model, pose
     honest, stolen = agreements.agreement, simulation.hosts.identities["r1"]
     monkeypatch.setattr(
         f"rrnc_net.protocol.{posed}.machine.agreement",
-        lambda network, _, other, key: honest(network, stolen, other, key),
+        lambda network, _, *rest: honest(network, stolen, *rest),
     )
     simulation.start("sink")
     assert "no answer" in simulation.transfer(DATA).verdicts["sink"]
@@ -94,7 +94,7 @@ def test_the_sinks_own_identity_does_not_let_a_thief_pose_as_the_source(monkeypa
     nodes, identities = simulation.network.nodes, simulation.hosts.identities
     forged = statics(identities["source"], nodes["sink"])  # of which only the secret is stolen
     forged.own = statics(identities["sink"], nodes["source"]).own
-    impostor = agreements._Noise(forged, simulation.keys["sink"])
+    impostor = agreements._Noise(forged, simulation.keys["sink"], 0)
     monkeypatch.setattr("rrnc_net.protocol.source.machine.agreement", lambda *_: impostor)
     run = simulation.send(DATA)
     stats = simulation.machines["source"].stats

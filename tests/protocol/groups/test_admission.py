@@ -7,6 +7,7 @@ from rrnc_net import limits
 from rrnc_net.network.model import Model
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.groups.admission import Admission
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.wire import Group, Kind, Packets, PeerError
 from tests.attacks.rig import small
@@ -16,7 +17,7 @@ GROUP = Group(Kind.LONG, 0, 8, 0, bytes(14), 480)  # four packets from each of r
 
 @pytest.fixture
 def links():
-    return Links(small([2, 1], Model.SHARED_SECRET), "r3", Random(0).randbytes)
+    return FlowLinks(Links(small([2, 1], Model.SHARED_SECRET), "r3", Random(0).randbytes))
 
 
 @pytest.fixture
@@ -101,6 +102,7 @@ def test_groups_expire(admission):
 )
 def test_a_header_out_of_range_reaches_no_admission(links, sender, change, reason):
     handled, batch = [], wire.blank_packets(GROUP._replace(**change), 1, 0, 1)
-    links.receive(0, sender, batch, lambda *arrival: handled.append(arrival))
+    links.on_packets = lambda *arrival: handled.append(arrival)
+    links.node.receive(0, sender, batch, links.receive, None)
     assert dict(links.stats.links[sender].drops) == ({reason: 1} if reason else {})
     assert len(handled) == (reason is None)

@@ -25,7 +25,8 @@ def source(group=GROUP):
 class Link:
     def __init__(self, first=100):
         self.stats = LinkStats()
-        self.sender = LinkSender(DECLARED, 10**9, 1500, {OWN: 1}, first, self.stats)
+        self.sender = LinkSender(DECLARED, 10**9, 1500, first, self.stats)
+        self.sender.lanes.open(0, "source", lambda _: True, {OWN: 1})
         self.receiver = LinkReceiver(bytes(8), 0.01, 1 << 20)
         self.now = 1.0
         for _ in range(3):  # until it takes the link for clean, and sends nothing in advance

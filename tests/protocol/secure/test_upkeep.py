@@ -51,6 +51,15 @@ def test_a_node_that_moves_carries_on_within_three_seconds(model, nat, movers, d
     assert simulation.hosts.misdirected
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sink_does_not_wait_for_the_rest_of_a_stage_that_an_audit_has_closed(seed):
+    simulation = Simulation(small([1], SHARED, 2, ENDS, rate=300_000), seed=seed)
+    simulation.stream()
+    simulation.advance(2)
+    simulation.hosts.move("sink")
+    assert 0.4 < longest_stall(simulation, 4) < 3
+
+
 def test_a_node_whose_old_address_still_receives_notices_that_it_is_not_heard(monkeypatch):
     simulation = Simulation(small([1], SHARED, 2, ENDS, rate=300_000))
     simulation.stream()

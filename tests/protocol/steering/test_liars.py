@@ -80,7 +80,7 @@ def test_plans_get_past_one_that_withholds_them():
     net = Steered(mesh([3, 2]), {"r1": "withhold-plans", "r2": "pollute"}).stream(6)
     assert net.attacks["r1"].counts["lies"] > 1
     newest = net.source.steerer.plan.number
-    assert net.simulation.machines["r4"].links.plans.newest.number == newest
+    assert net.simulation.machines["r4"].flows[0].plans.newest.number == newest
     assert net.share(3) > 0.7
 
 

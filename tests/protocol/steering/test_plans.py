@@ -13,9 +13,9 @@ from rrnc_net.network.planner import balanced_flow
 from rrnc_net.network.shapes import layered
 from rrnc_net.network.solvers import max_flow_value
 from rrnc_net.protocol import wire
+from rrnc_net.protocol.link.courier import Courier
 from rrnc_net.protocol.link.scheduler import PacketSource
 from rrnc_net.protocol.stats import LinkStats
-from rrnc_net.protocol.steering.courier import Courier
 from rrnc_net.protocol.steering.disputes import Dispute, Evidence
 from rrnc_net.protocol.steering.messages import Request, SignedPlan
 from rrnc_net.protocol.steering.routing import route
@@ -23,7 +23,7 @@ from tests.protocol.steering.rig import Steered, mesh
 
 
 def plans(net, name):
-    return net.simulation.machines[name].links.plans
+    return net.simulation.machines[name].flows[0].plans
 
 
 def test_a_restarted_relay_asks_for_the_plan_and_follows_the_next():
@@ -87,7 +87,7 @@ def test_a_dead_relay_does_not_count_against_the_one_below_it():
     rates = {(link.sender, link.receiver): 1000 for link in network.links}
     found = {("r1", "r4"): Evidence.JUNK, ("r2", "r4"): Evidence.SILENT}
     disputes = {edge: Dispute(evidence, 0.0, 1.0, 1.0) for edge, evidence in found.items()}
-    steps = route(network, rates, disputes, [{}], [0], keep=False)
+    steps = route(network, rates, disputes, [{}], [0], [0], keep=False)
     with pytest.raises(StopIteration) as end:
         while True:
             next(steps)

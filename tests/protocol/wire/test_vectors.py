@@ -22,6 +22,7 @@ from rrnc_net.protocol.crypto.sealing import Handshake, Session
 from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.endpoint.channel import Channel, Spread
 from rrnc_net.protocol.generations import Place
+from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.wire.messages import Hello, Need, Offer, Status
 
@@ -51,7 +52,7 @@ def produced():
     Encoder(message, entropy).emit(long[:, HEADERS[1].size :])
 
     links, batches = Links(NETWORK, "source", entropy), []
-    channel = Channel(links, {"sink": KEY}, End.SOURCE)
+    channel = Channel(FlowLinks(links), {"sink": KEY}, End.SOURCE)
     channel.send(0.0, "sink", None, b"any envelope", Spread.ONE_PATH)
     links.transmit(0.0, batches)
 

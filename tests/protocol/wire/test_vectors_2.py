@@ -98,7 +98,9 @@ def test_the_code_makes_the_documented_bytes():
 def test_a_plan_is_signed_as_the_page_says():
     body = msgpack.packb([0, 1, *PLAN])
     key = Ed25519PrivateKey.from_private_bytes(derive(SEEDS["source"], "identity", "Ed25519"))
-    assert VECTORS["plan"] == key.sign(b"rrnc 2 steering" + VECTORS["fingerprint"] + body) + body
+    flow = bytes(2)
+    signature = key.sign(b"rrnc 2 steering" + VECTORS["fingerprint"] + flow + body)
+    assert VECTORS["plan"] == flow + signature + body
 
 
 @pytest.mark.parametrize(
