@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from rrnc_net.api.relay import Relay
     from rrnc_net.api.sink import Delivery, Sink
     from rrnc_net.api.source import Receipt, Source
+    from rrnc_net.api.tunnel import Tunnel
     from rrnc_net.attacks import Attack, Packets
     from rrnc_net.daemon.keyfile import load_identity, load_key
     from rrnc_net.errors import ConfigError, RrncError, TransferError, UndeliveredError
@@ -26,6 +27,7 @@ _HOMES = {
     "api.relay": ("Relay",),
     "api.sink": ("Delivery", "Sink"),
     "api.source": ("Receipt", "Source"),
+    "api.tunnel": ("Tunnel",),
     "daemon.keyfile": ("load_identity", "load_key"),
     "errors": ("ConfigError", "RrncError", "TransferError", "UndeliveredError"),
     "attacks": ("Attack", "Packets"),
@@ -49,6 +51,7 @@ __all__ = [
     "Sink",
     "Source",
     "TransferError",
+    "Tunnel",
     "UndeliveredError",
     "load_identity",
     "load_key",

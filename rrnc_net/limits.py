@@ -111,6 +111,18 @@ REPLY_PIECE_BYTES = 1000
 REPLY_WINDOW_PIECES = 16  # in flight from a sink
 REPLY_BACKLOG_BYTES = 1 * MIB  # behind those, before the sink pauses
 
+# Tunnels, for each far end
+CONNECTIONS = 1024  # at once, UDP mappings included
+MAPPINGS = 256  # of one UDP listener; the least recently used makes way
+MAPPING_SECONDS = 180  # without a datagram; RFC 4787 asks a NAT for 120 or more
+DATAGRAM_SECONDS = 5  # then it is given up; enough to route around a liar
+SERVICE_NAME_CHARS = 64
+SEND_BUFFER_BYTES = 512 * KIB  # of one connection, before its writer is paused
+FIRST_WINDOW_BYTES = 128 * KIB  # of one connection; it doubles while it holds a sender back
+CONNECTION_BYTES = 8 * MIB  # the largest window, and the most datagrams that wait in a mapping
+TUNNEL_POOL_BYTES = 64 * MIB  # for all that connections have beyond their first window
+TIMED_NOTES = 1024  # whose ACKs are awaited
+
 # The metrics port
 HTTP_CLIENTS = 32  # at once; the oldest makes way for a new one
 HTTP_CLIENT_SECONDS = 5

@@ -69,12 +69,21 @@ class Rig:
         if verbose:
             space.callback(self._print_details)
 
-    def start(self, node: str, *arguments: object, **options: Any) -> Process:
+    def start(self, node: str, *arguments: object, tunnel: bool = False, **options: Any) -> Process:
         role = self.network.nodes[node].role
         key = () if role == "relay" else ("--key", self._key)
         if self.network.version > 1:
             key = "--identity", identity_file(self.space.folder, node)
-        command = [*RRNC, role, self._file, "--node", node, *key, "--log-format", "json"]
+        command = [
+            *RRNC,
+            "tunnel" if tunnel else role,
+            self._file,
+            "--node",
+            node,
+            *key,
+            "--log-format",
+            "json",
+        ]
         has_no_summary = self._verbose and "--json" not in arguments
         if role != "source" and (self._metrics or has_no_summary):
             with socket.create_server(("127.0.0.1", 0)) as probe:

@@ -1,4 +1,4 @@
-"""What `Source`, `Relay` and `Sink` share: their life inside `async with`, and their counts."""
+"""What the nodes of the API share: their life inside `async with`, and their counts."""
 
 import asyncio
 from abc import ABC, abstractmethod
@@ -11,7 +11,7 @@ from typing import Generic, Self, TypeVar
 from rrnc_net.daemon.base import Daemon
 from rrnc_net.daemon.host import HostSettings, parse_bwlimit
 from rrnc_net.daemon.keyfile import KEY_BYTES
-from rrnc_net.errors import ConfigError
+from rrnc_net.errors import ConfigError, TransferError
 from rrnc_net.network.model import Address, Network
 from rrnc_net.network.wording import quoted
 from rrnc_net.protocol.crypto.identity import Identity
@@ -110,6 +110,13 @@ class Node(ABC, Generic[D]):
             error_rank=stats.error_rank,
             links=links,
         )
+
+    async def _serve_forever(self) -> None:
+        try:
+            await self._daemon.serve_forever()
+        except TransferError:
+            if not self._closed:
+                raise
 
     @property
     def _daemon(self) -> D:

@@ -6,7 +6,6 @@ from rrnc_net import attacks
 from rrnc_net.api.node import Node
 from rrnc_net.attacks import Attack
 from rrnc_net.daemon.relay import RelayDaemon
-from rrnc_net.errors import TransferError
 from rrnc_net.network.model import Network, Role
 from rrnc_net.protocol.crypto.identity import Identity
 
@@ -33,11 +32,7 @@ class Relay(Node[RelayDaemon]):
 
     async def serve_forever(self) -> None:
         """Wait until this is cancelled, or another task closes the relay."""
-        try:
-            await self._daemon.serve_forever()
-        except TransferError:
-            if not self._closed:
-                raise
+        await self._serve_forever()
 
     def _make(self) -> RelayDaemon:
         return RelayDaemon(self._network, self._name, host=self._host, attack=self._attack)

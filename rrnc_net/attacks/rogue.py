@@ -122,6 +122,8 @@ class Rogue:
             transfer = name[: _GENERATION.start if self._version == 1 else 1]
             name, generation = transfer + name[_GENERATION], int.from_bytes(name[_GENERATION])
             coefficients = self.links.network.generation_size
+            if self.flows[honest.group.flow].view.is_tunnel:  # only its ends know how many
+                coefficients = min(coefficients, honest.group.width // 3)
         facts = _KINDS[honest.group.kind], receiver, generation, now - self._began_at
         trial = self.flows[honest.group.flow].plans[honest.group.plan].trial
         return Packets(honest.rows.copy(), *facts, self._random, coefficients, name, trial=trial)

@@ -21,6 +21,7 @@ _COMMANDS = {
     "relay": "Run a relay.",
     "sink": "Receive files, folders or a stream.",
     "source": "Send files, folders or a stream.",
+    "tunnel": "Carry other programs' TCP and UDP.",
     "status": "Show a running daemon's metrics as a table.",
     "simulate": "Run the paper's experiments.",
 }
@@ -32,6 +33,8 @@ Examples:
   rrnc relay  net.toml --identity keys/r1.id
   rrnc sink   net.toml --identity keys/bob.id --out inbox
   rrnc source net.toml --identity keys/alice.id photos/
+  rrnc tunnel net.toml --identity keys/bob.id --offer ssh=127.0.0.1:22
+  rrnc tunnel net.toml --identity keys/alice.id --listen 2222=bob/ssh
   rrnc source version1.toml --node alice --key bob.key photos/
 
 \b

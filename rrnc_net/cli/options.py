@@ -9,12 +9,13 @@ from math import isfinite
 import click
 
 from rrnc_net.cli import completion, logs
-from rrnc_net.daemon.host import NO_IDENTITIES, HostSettings, owner_of, parse_bwlimit
+from rrnc_net.daemon.host import NO_IDENTITIES, HostSettings, owner_of, parse_bwlimit, tunnel_node
 from rrnc_net.daemon.keyfile import load_identity
 from rrnc_net.errors import ConfigError
 from rrnc_net.network.file import load_network
 from rrnc_net.network.model import Address, Network, Role
 from rrnc_net.network.wording import listed, quoted
+from rrnc_net.protocol.crypto.identity import Identity
 
 Command = Callable[..., None]
 
@@ -61,7 +62,7 @@ class Settings:
     @classmethod
     def load(
         cls,
-        role: Role,
+        role: Role | None,
         net: str,
         node: str | None,
         identity: str | None,
@@ -73,22 +74,21 @@ class Settings:
         log_level: str,
         stream: int | None = None,
     ) -> "Settings":
-        """Set up the log, and read the network file. `stream` is the descriptor that `-` means."""
+        """Set up the log, and read the network file. `stream` is the descriptor that `-` means.
+
+        Without a role, the node is an end of a tunnel.
+        """
         _fill_closed_descriptors(stream)
         draws = logs.configure(log_format, log_level)
         if stream is not None and os.isatty(stream):  # a bar would draw over the text
             draws = False
         network = load_network(net)
-        if network.version == 1 and identity is not None:
+        if network.version == 1 and identity is not None and role:
             raise ConfigError(NO_IDENTITIES)
         if network.version > 1 and identity is None:
             raise ConfigError("the network file is of version 2; add --identity FILE")
         own = None if identity is None else load_identity(identity)
-        if node is None and own:
-            node = owner_of(network, own)
-            if (its_role := network.nodes[node].role) is not role:
-                raise ConfigError(f"this is the identity of the {its_role} {node}, not of a {role}")
-        name = _only_node(network, role) if node is None else network.node(node, role).name
+        name = _node_in(network, role, node, own) if role else tunnel_node(network, own, node)
         host = HostSettings(bind, own, _uplinks(via), bwlimit)
         host.check_identity(network, name)  # here, so that a mistake makes no folder
         host.uplinks(network, name)
@@ -105,6 +105,14 @@ def _uplinks(arguments: tuple[str, ...]) -> dict[str, str]:
             raise ConfigError(f"--via names {quoted(neighbour)} twice; a link has one uplink")
         via[neighbour] = uplink
     return via
+
+
+def _node_in(network: Network, role: Role, node: str | None, identity: Identity | None) -> str:
+    if node is None and identity:
+        node = owner_of(network, identity)
+        if (its_role := network.nodes[node].role) is not role:
+            raise ConfigError(f"this is the identity of the {its_role} {node}, not of a {role}")
+    return _only_node(network, role) if node is None else network.node(node, role).name
 
 
 def _only_node(network: Network, role: Role) -> str:

@@ -37,10 +37,4 @@ def command(attack: str | None, **common: Any) -> None:
         malice = attacks.find(attack)
         running.log.warning("this relay is malicious", attack=attack)
     daemon = RelayDaemon(settings.network, settings.node, host=settings.host, attack=malice)
-    running.run(_relay(daemon, settings), stopping_is_success=True)
-
-
-async def _relay(daemon: RelayDaemon, settings: Settings) -> bool:
-    async with running.serving(daemon, settings):
-        await daemon.serve_forever()
-    return False
+    running.run(running.serve(daemon, settings), stopping_is_success=True)

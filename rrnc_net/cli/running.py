@@ -73,3 +73,9 @@ async def serving(daemon: Daemon, settings: Settings) -> AsyncIterator[None]:
         )
         systemd.notify_ready()
         yield
+
+
+async def serve(daemon: Daemon, settings: Settings) -> bool:
+    async with serving(daemon, settings):
+        await daemon.serve_forever()
+    return False

@@ -5,7 +5,7 @@ import importlib
 import sys
 from types import ModuleType
 
-_DAEMONS = ("relay", "sink", "source")
+_DAEMONS = ("relay", "sink", "source", "tunnel")
 
 
 def import_command(name: str) -> ModuleType:

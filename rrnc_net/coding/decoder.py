@@ -37,7 +37,7 @@ class Decoder:
     """Collects packets and hash points, in any order, until they yield the b x n message W."""
 
     def __init__(self, b: int, n: int) -> None:
-        self._b, self._n = b, n
+        self.b, self._n = b, n
         self.Y: Matrix = np.empty((0, b + n), np.uint8)
         self._origins: list[str] = []
         self._points: Matrix = np.empty((0, POINT_BYTES), np.uint8)
@@ -71,7 +71,7 @@ class Decoder:
         if len(self._points) and len(self.Y):
             W = self._solve(self._check())
         else:
-            self.missing = max(0, self._b - len(self.Y))
+            self.missing = max(0, self.b - len(self.Y))
         if W is None:
             self._prune()
         return W
@@ -88,7 +88,7 @@ class Decoder:
         self._keep([])
 
     def _syndromes(self, Y: Matrix, points: Matrix, H: Matrix) -> Matrix:
-        return syndromes(Y[:, : self._b], Y[:, self._b :], points, H)
+        return syndromes(Y[:, : self.b], Y[:, self.b :], points, H)
 
     def _check(self) -> list[int]:
         """Bring the syndromes up to date, and list the dirty rows."""
@@ -104,7 +104,7 @@ class Decoder:
         return dirty
 
     def _solve(self, dirty: list[int]) -> Matrix | None:
-        b, m, p = self._b, len(self.Y), len(self._points)
+        b, m, p = self.b, len(self.Y), len(self._points)
         clean = np.delete(self.Y, dirty, axis=0) if dirty else self.Y
         clean_rank = len(clean)
         if clean_rank >= b or not dirty:
@@ -144,13 +144,13 @@ class Decoder:
             return
         z = len(row_reduce(self._S.copy()))
         if z > capacity(len(self._points), self._n):
-            self.points_to_weigh = points_for(min(dirty, max_error_rank(self._b)), self._n)
+            self.points_to_weigh = points_for(min(dirty, max_error_rank(self.b)), self._n)
         elif z < dirty:
             self.error_rank, self.surplus = z, self.surplus + dirty - z
 
     def _prune(self) -> None:
         """Bound the pool: drop dependent rows, then the dirty rows of the worst neighbours."""
-        most = self._b + max_error_rank(self._b)
+        most = self.b + max_error_rank(self.b)
         if len(self.Y) <= most:
             return
         self._keep(independent_rows(self.Y))
@@ -160,7 +160,7 @@ class Decoder:
             rows = list(zip(self._origins, suspect.tolist(), strict=True))
             worst = Counter(origin for origin, dirty in rows if dirty).most_common(1)[0][0]
             self._keep([index for index, row in enumerate(rows) if row != (worst, True)])
-            self.missing = self.missing or self._b
+            self.missing = self.missing or self.b
 
     def _keep(self, rows: list[int]) -> None:
         self._S = self._S[[row for row in rows if row < len(self._S)]]

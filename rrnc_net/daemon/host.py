@@ -68,6 +68,22 @@ def chosen_sinks(network: Network, source: str, names: Iterable[str]) -> tuple[s
     return tuple(chosen) or below
 
 
+def tunnel_node(network: Network, identity: Identity | None, name: str | None = None) -> str:
+    """The one that is named, or else the identity's."""
+    if network.version == 1:
+        raise ConfigError(
+            "a tunnel needs a network file of version 2; `rrnc init --keys` writes one"
+        )
+    if identity is None:
+        raise ConfigError("a tunnel needs its node's identity")
+    owner = owner_of(network, identity)
+    if name not in (None, owner):
+        raise ConfigError(f"this is the identity of {owner}, not of {quoted(name)}")
+    if network.nodes[owner].role is Role.RELAY:
+        raise ConfigError(f"{owner} is a relay; a tunnel runs on a source and on a sink")
+    return owner
+
+
 def owner_of(network: Network, identity: Identity) -> str:
     key = public_bytes(identity)
     for name, node in network.nodes.items():

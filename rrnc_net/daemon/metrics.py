@@ -46,6 +46,17 @@ _LINK_METRICS = (
     ("rate_bytes_per_second", "rate", "What the link is thought to carry to the neighbour"),
     ("round_trip_seconds", "round_trip", "The smoothed round trip; 0 until it is measured"),
 )
+_TUNNEL_METRICS = (
+    ("up", "up", "1 while there is a session with the far end"),
+    ("open_connections", "open_connections", "Connections and UDP mappings that are open"),
+    ("connections_total", "connections", "Those that were ever opened"),
+    ("resets_total", "resets", "Those that were refused or reset"),
+    ("sent_bytes_total", "sent_bytes", "Programs' bytes sent to the far end"),
+    ("received_bytes_total", "received_bytes", "Programs' bytes received from it"),
+    ("sent_datagrams_total", "sent_datagrams", "Programs' datagrams sent to the far end"),
+    ("received_datagrams_total", "received_datagrams", "Programs' datagrams received from it"),
+    ("dropped_datagrams_total", "dropped_datagrams", "Those too long, too late or too many"),
+)
 
 
 class _Counts(Collector):
@@ -66,6 +77,9 @@ class _Counts(Collector):
         drops = [({"reason": reason}, count) for reason, count in stats.drops.items()]
         yield _family("drops_total", "Datagrams dropped that belong to no link", drops)
         yield from self._disputes()
+        for name, count, about in _TUNNEL_METRICS if stats.tunnels else ():
+            ends = [({"far_end": far}, int(getattr(t, count))) for far, t in stats.tunnels.items()]
+            yield _family(f"tunnel_{name}", about, ends)
 
         upstreams = network.upstreams(node.name)
         links = [

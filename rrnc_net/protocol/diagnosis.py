@@ -6,6 +6,8 @@ from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.links import Links, NarrowPath
 
 FAILED_DECRYPTION = "a generation matches its hash but does not decrypt; the source is faulty"
+BEGAN_AGAIN = "the source began again"
+LOST_THE_STREAM = "it lost the transfer, and a stream cannot be sent again"
 
 _TIMEOUT = "no progress for"
 

@@ -62,6 +62,14 @@ class Data:
 
 
 @dataclass(frozen=True, slots=True)
+class Parcel:
+    """Sink, in a tunnel: in place of Data, one generation or Note. They come in any order."""
+
+    transfer: int
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
 class Ending:
     """Sink: the transfer is over. It was delivered, unless there is a failure."""
 
@@ -74,4 +82,4 @@ class Ending:
 
 SourceEvent = Start | Answer | Verdict | Deferral | Finish
 SinkEvent = Proposal | Data | Ending
-Event = SourceEvent | SinkEvent
+Event = SourceEvent | SinkEvent | Parcel

@@ -7,6 +7,7 @@ from rrnc_net.network.model import Network
 from rrnc_net.protocol.wire import AEAD_TAG_BYTES
 
 _COLUMN_STEP_BYTES = 16  # fixed by the wire format
+_LEAST_ROWS = 8  # so that a stage takes several paths, and an audit of it tells something
 
 
 class Place(NamedTuple):
@@ -23,10 +24,16 @@ def generation_bytes(network: Network) -> int:
     return packets * (network.row_bytes - packets) - AEAD_TAG_BYTES
 
 
-def payload_bytes(network: Network, length: int) -> int:
-    """The payload of each packet. A generation of few bytes has as many packets, but narrower."""
-    steps = -(-(length + AEAD_TAG_BYTES) // (network.generation_size * _COLUMN_STEP_BYTES))
-    return min(steps * _COLUMN_STEP_BYTES, network.row_bytes - network.generation_size)
+def shape(network: Network, length: int, compact: bool = False) -> tuple[int, int]:
+    """A generation's packets, and the payload of each.
+
+    One of few bytes has narrower packets. If it is `compact`, as in a tunnel, it first has fewer.
+    """
+    rows, size = network.generation_size, length + AEAD_TAG_BYTES
+    widest = network.row_bytes - rows
+    if compact:
+        rows = min(rows, max(_LEAST_ROWS, -(-size // widest)))
+    return rows, min(-(-size // (rows * _COLUMN_STEP_BYTES)) * _COLUMN_STEP_BYTES, widest)
 
 
 def window_generations(network: Network) -> int:

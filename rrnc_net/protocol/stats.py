@@ -25,9 +25,25 @@ class LinkStats:
 
 
 @dataclass(slots=True)
+class TunnelStats:
+    """With one far end. Bytes are the programs' own, and UDP mappings count as connections."""
+
+    up: bool = False
+    open_connections: int = 0
+    connections: int = 0
+    resets: int = 0
+    sent_bytes: int = 0
+    received_bytes: int = 0
+    sent_datagrams: int = 0
+    received_datagrams: int = 0
+    dropped_datagrams: int = 0
+
+
+@dataclass(slots=True)
 class Stats:
     links: dict[str, LinkStats] = field(default_factory=dict)
     drops: Counter[str] = field(default_factory=Counter)  # of datagrams from no neighbour
+    tunnels: dict[str, TunnelStats] = field(default_factory=dict)
     side_bytes: int = 0  # both ways
     stream_bytes: int = 0  # acknowledged by every sink, or at a sink decoded
     generations: int = 0

@@ -4,25 +4,26 @@ from rrnc_net import limits
 
 
 class ReplayWindow:
-    def __init__(self) -> None:
+    def __init__(self, size: int = limits.REPLAY_WINDOW_MESSAGES) -> None:
+        self._size = size
         self._newest = 0
         self._seen = 0  # bit i is set if `_newest - i` has been marked
 
     def is_new(self, number: int) -> bool:
         age = self._newest - number
-        return age < 0 or (age < limits.REPLAY_WINDOW_MESSAGES and not self._seen >> age & 1)
+        return age < 0 or (age < self._size and not self._seen >> age & 1)
 
     def mark(self, number: int) -> None:
         """Call only for an authentic message, or a forged number would move the window."""
         if number > self._newest:
-            self._seen <<= min(number - self._newest, limits.REPLAY_WINDOW_MESSAGES)
-            self._seen &= (1 << limits.REPLAY_WINDOW_MESSAGES) - 1
+            self._seen <<= min(number - self._newest, self._size)
+            self._seen &= (1 << self._size) - 1
             self._newest = number
         self._seen |= 1 << self._newest - number
 
     def mark_run(self, first: int, count: int) -> bool:
         """Mark consecutive numbers at once, if they lie ahead of all others."""
-        if first <= self._newest or count > limits.REPLAY_WINDOW_MESSAGES:
+        if first <= self._newest or count > self._size:
             return False
         self.mark(first + count - 1)
         self._seen |= (1 << count) - 1

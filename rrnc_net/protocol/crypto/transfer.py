@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Network
 from rrnc_net.protocol.crypto.keys import GROUP_TAG_BYTES, NONCE_BYTES, derive, expand, has_tag
-from rrnc_net.protocol.generations import Place, payload_bytes
+from rrnc_net.protocol.generations import Place, shape
 from rrnc_net.protocol.wire import AEAD_TAG_BYTES, Group, Kind, PeerError
 
 _NAME = struct.Struct(">4sIH")
@@ -27,9 +27,11 @@ class TransferKeys:
         self._transfer = derive(transfer_key, "name")[: 4 if network.version == 1 else 1]
         self._genuine: Group | None = None  # the last whose tag was checked
 
-    def encrypt(self, generation: int, place: Place, data: bytes | memoryview) -> Matrix:
+    def encrypt(
+        self, generation: int, place: Place, data: bytes | memoryview, compact: bool = False
+    ) -> Matrix:
         """The generation's message: ciphertext, AEAD tag and zeros, one row to a packet."""
-        rows, columns = self._network.generation_size, payload_bytes(self._network, place.length)
+        rows, columns = shape(self._network, place.length, compact)
         flat = np.empty(rows * columns, np.uint8)
         used = place.length + AEAD_TAG_BYTES
         nonce = generation.to_bytes(NONCE_BYTES)

@@ -57,6 +57,7 @@ class Links:
         self.upstreams, self.downstreams = network.upstreams(name), network.downstreams(name)
         self.stats = Stats()
         self.began_at = NEVER  # the first poll
+        self.bulk_at = -NEVER  # when packets of a large stage last came or were made
         self.plans: dict[str, dict[int, Plans]] = defaultdict(dict)  # by origin, then flow
         self.receivers: dict[str, LinkReceiver] = {}
         self.senders: dict[str, LinkSender] = {}
@@ -101,6 +102,7 @@ class Links:
             try:
                 parsed = wire.parse(run, self._version)
                 if isinstance(parsed, Packets):
+                    self.note_stage(now, parsed.group)
                     on_packets(now, neighbour, parsed)
                 elif isinstance(parsed, Report):
                     self._receive_report(now, neighbour, parsed)
@@ -110,6 +112,10 @@ class Links:
                     on_message(now, neighbour, message)
             except PeerError as error:
                 stats.drops[error.args[0]] += len(run)
+
+    def note_stage(self, now: float, group: wire.Group) -> None:
+        if not group.kind and 2 * group.size > self.network.generation_size:
+            self.bulk_at = now
 
     def transmit(self, now: float, batches: Batches) -> None:
         """Append all that the senders may send now."""

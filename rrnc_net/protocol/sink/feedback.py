@@ -5,6 +5,8 @@ enough for half of the recent generations, and for those that took only a little
 
 Clean packets alone may decode a generation and yet waste capacity, if the dirty ones are mixtures.
 Only more points can show that, so now and then the feedback asks for them.
+
+Counts are scaled to a generation of the full size.
 """
 
 from collections import deque
@@ -45,12 +47,12 @@ class Feedback:
         self._points_to_weigh = points_to_weigh if due else 0
         self._unweighed += bool(points_to_weigh)
 
-    def fell_short(self, generation: int, sent: int, rank: int, redundant: int) -> None:
+    def fell_short(self, generation: int, sent: float, rank: float, redundant: float) -> None:
         """Stages of `sent` packets gave this rank, and so many packets that added nothing."""
         self._redundant_share += (redundant / max(1, rank + redundant) - self._redundant_share) / 2
         self._sample(generation, sent, rank)
 
-    def sufficed(self, generation: int, sent: int, packets: int) -> None:
+    def sufficed(self, generation: int, sent: float, packets: float) -> None:
         """Past full rank, a packet that would have helped looks like any other. So estimate."""
         self._redundant_share *= 1 - _PROBING_GAIN
         rank = max(self._generation_size, packets * (1 - self._redundant_share))
@@ -62,7 +64,7 @@ class Feedback:
             self._stage_sizes[generation] = self._generation_size
             self._choose_size()
 
-    def _sample(self, generation: int, sent: int, rank: float) -> None:
+    def _sample(self, generation: int, sent: float, rank: float) -> None:
         size, samples = self._generation_size, self._stage_sizes
         samples[generation] = min(sent * size / max(rank, size / 8), stage_limit(size))
         limits.evict_oldest(samples, _SAMPLE_GENERATIONS)

@@ -22,7 +22,7 @@ from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.endpoint.base import Endpoint
 from rrnc_net.protocol.endpoint.channel import Spread
 from rrnc_net.protocol.endpoint.replies import ReplySender
-from rrnc_net.protocol.events import Data, Ending, Proposal
+from rrnc_net.protocol.events import Data, Ending, Parcel, Proposal
 from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.machine import NEVER, Batches
 from rrnc_net.protocol.sink.phases import TRANSITIONS, Phase, Trigger
@@ -39,6 +39,7 @@ from rrnc_net.protocol.wire.messages import (
     Heard,
     Hello,
     Message,
+    Note,
     Offer,
     Ping,
 )
@@ -208,7 +209,7 @@ class Sink(Endpoint):
 
     def _open(self, now: float, session: Session, origin: Hashable, offer: Offer) -> None:
         if old := self._move(self._transfers, Trigger.ABORT):
-            self._ended(old, "the source began again", resumable=True)
+            self._ended(old, diagnosis.BEGAN_AGAIN, resumable=True)
         elif old := self._move(self._transfers, Trigger.CLOSE):
             self._ended(old, old.shortfall, resumable=old.content_id == offer.content_id)
         keys = TransferKeys(self._network, offer.transfer_key)
@@ -233,6 +234,8 @@ class Sink(Endpoint):
         match message:
             case Hash() if phase is Phase.RECEIVING and window:
                 window.handle_hash(now, message)
+            case Note(data) if phase is Phase.RECEIVING and self.links.view.is_tunnel:
+                self._events.append(Parcel(transfer.number, data))
             case Heard():
                 transfer.progress_at = now  # the store is at work, and the source need not ping
                 transfer.replies.handle_heard(now, message)
@@ -307,6 +310,9 @@ class Sink(Endpoint):
             ready = window.poll(now)
         except InvalidTag:  # only a holder of the key can bring this about
             self.abort(now, transfer.number, diagnosis.FAILED_DECRYPTION)
+            return
+        if self.links.view.is_tunnel:
+            self._events += [Parcel(transfer.number, data) for _, data in ready]
             return
         for place, data in ready:
             # Another sink may have lacked more, so the stream can start before this one's offset.

@@ -4,6 +4,7 @@
 - Only a sealed Hash settles a generation's shape: every sink can tag a stage, as the source does.
 - A generation is tried when a stage is ready or a hash point arrives. If it fails, a Need says why.
 - Generations leave in order, and at most a window of them ahead of the consumer.
+  In a tunnel they leave as they decode.
 """
 
 from collections import defaultdict
@@ -18,7 +19,7 @@ from rrnc_net.coding.hashing import POINT_BYTES, points_for
 from rrnc_net.field import Matrix
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.transfer import TransferKeys
-from rrnc_net.protocol.generations import Place, generation_bytes, payload_bytes, window_generations
+from rrnc_net.protocol.generations import Place, generation_bytes, shape, window_generations
 from rrnc_net.protocol.groups.admission import Admission, Arrivals
 from rrnc_net.protocol.groups.hold_timer import AT_A_SINK, HoldTimer
 from rrnc_net.protocol.link.flow import FlowLinks
@@ -53,13 +54,14 @@ class ReceiveWindow:
         network = self._network = links.network
         self._stats, self._keys, self._route = links.stats, keys, route
         self._compare_plain, self._plans = compare_plain, links.plans
+        self._is_tunnel = links.view.is_tunnel
         self._witnesses = network.version > 1
         self.admission = Admission(links, Kind.LONG)
         self._timer = HoldTimer(AT_A_SINK, self.admission)
         self._size = window_generations(network)
         self._open: defaultdict[int, _Generation] = defaultdict(_Generation)
         self._to_try: set[int] = set()
-        self._decoded: dict[int, tuple[Place, bytes]] = {}
+        self._decoded: dict[int, tuple[Place, bytes] | None] = {}  # None once it has left
         self._serial = 0
         self._bwlimit = links.node.receive_limit
         self.feedback = Feedback(network.generation_size)
@@ -109,9 +111,9 @@ class ReceiveWindow:
             generation.arriving.add(arrivals)
 
     def handle_hash(self, now: float, piece: Hash) -> None:
-        number, index, rows = piece.generation, piece.point_index, self._network.generation_size
+        number, index = piece.generation, piece.point_index
         self._check_wanted(number)
-        columns = payload_bytes(self._network, piece.length)
+        rows, columns = shape(self._network, piece.length, self._is_tunnel)
         if (
             piece.length > generation_bytes(self._network)
             or index >= max_points(rows, columns)
@@ -151,7 +153,10 @@ class ReceiveWindow:
         while self.base in self._decoded:
             ready.append(self._decoded.pop(self.base))
             self.base += 1
-        return ready
+        if self._is_tunnel:
+            ready += self._decoded.values()
+            self._decoded, self.consumed = dict.fromkeys(self._decoded), self.base
+        return list(filter(None, ready))
 
     def status(self, now: float, most_needs: int) -> Status:
         self._serial += 1
@@ -251,7 +256,10 @@ class ReceiveWindow:
             and generation.stage_count == 1
             and generation.sent >= len(message)
         ):
-            self.feedback.sufficed(number, generation.sent, len(message) + decoder.surplus)
+            scale = self._network.generation_size / decoder.b
+            self.feedback.sufficed(
+                number, generation.sent * scale, (decoder.b + decoder.surplus) * scale
+            )
         used = points_for(decoder.error_rank, message.shape[1])
         self.feedback.decoded(used, decoder.points_to_weigh)
         self.decoded_at, self.news = now, True
@@ -271,14 +279,15 @@ class ReceiveWindow:
         # A probe may overtake the stage that it asks about. But forged ones never stop arriving.
         overtaken = any(one.holders for one in generation.arriving)
         if not overtaken or generation.stage_count > _OVERTAKING_STAGES:
-            useful, sent = size - decoder.missing, generation.sent
+            useful, sent = decoder.b - decoder.missing, generation.sent
             # A probe alone says little, so recent generations count as an eighth of this one.
             stretch = max(1, (sent + self.feedback.stage_size / 8) / (useful + size / 8))
             packets = min(ceil(decoder.missing * stretch), wire.stage_limit(size))
             measured = wanted <= held.bit_count()
-            if decoder.missing and measured and not generation.sampled and sent >= size:
+            if decoder.missing and measured and not generation.sampled and sent >= decoder.b:
                 generation.sampled = True
-                self.feedback.fell_short(number, sent, useful, decoder.redundant)
+                counts = (count * size / decoder.b for count in (sent, useful, decoder.redundant))
+                self.feedback.fell_short(number, *counts)
         elif wanted <= held.bit_count():
             return
         need = Need(number, generation.stage, packets, wanted, held % 2**HELD_BITS)

@@ -27,6 +27,7 @@ class Unacked:
     began_at: float  # when its first stage was sent
     acked_before: int  # generations, by then
     length: int  # of its data; 0 if the input ran short, so that it says nothing of the goodput
+    rows: int  # packets that it takes
     progress: float = 0.0  # the part of it that the sink has, as far as is known
     sent_at: float = 0.0  # the last stage
     stages: int = 0
@@ -72,7 +73,7 @@ class AckTracker:
         for unacked in self.unacked.values() if afresh else ():
             unacked.turned_after = unacked.stages
             if unacked.timeouts:  # its probe went the same way
-                unacked.wanted = self._generation_size
+                unacked.wanted = unacked.rows
         if afresh and rate < inf:
             self.goodput = GoodputEstimator(rate)
         if afresh and self._timeouts:  # the delay was a liar's, and only an answer would undo it
@@ -98,7 +99,7 @@ class AckTracker:
         )
         self.heard_of = max([self.heard_of, *(number + 1 for number in answered)])
         for unacked in map(self.unacked.pop, acknowledged):
-            stretch = unacked.packets / self._generation_size
+            stretch = unacked.packets / unacked.rows
             self.least_stretch = min(self.least_stretch or stretch, stretch)
             # After a Need, a late packet of the earlier stage may have done it (Karn's algorithm).
             sent_at = None if unacked.needed else min(unacked.unanswered.values(), default=None)
@@ -112,7 +113,7 @@ class AckTracker:
         if unacked.wanted and not unacked.unanswered:  # late packets may have come since
             unacked.wanted = min(unacked.wanted, need.packets or unacked.wanted)
         elif not need.packets and unacked.turned_after == unacked.stages:
-            unacked.wanted = self._generation_size  # or the sink would wait for a liar's promise
+            unacked.wanted = unacked.rows  # or the sink would wait for a liar's promise
         elif need.packets and need.stage in unacked.unanswered:
             # Until the sink has the points to measure its junk, it takes that for progress.
             measured = need.points <= max(1, need.points_held.bit_count())
@@ -123,13 +124,13 @@ class AckTracker:
             unacked.wanted, unacked.needed = max(0, lacking), True
             unacked.unanswered.update([] if unacked.wanted else [latest])
 
-    def begin(self, now: float, generation: int, length: int) -> None:
-        self.unacked[generation] = Unacked(now, self.acked, length)
+    def begin(self, now: float, generation: int, length: int, rows: int) -> None:
+        self.unacked[generation] = Unacked(now, self.acked, length, rows)
 
     def sent(self, now: float, generation: int, stage: int, size: int) -> None:
         unacked = self.unacked.pop(generation)
         unacked.packets += size
-        self.further += size / self._generation_size if unacked.stages else 0
+        self.further += size / unacked.rows if unacked.stages else 0
         unacked.sent_at = unacked.unanswered[stage] = now
         limits.evict_oldest(unacked.unanswered, limits.REMEMBERED_STAGES)
         unacked.stages, unacked.wanted = unacked.stages + 1, 0

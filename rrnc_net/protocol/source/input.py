@@ -1,12 +1,24 @@
 """The source's read-ahead, which cuts the stream into generations."""
 
 from collections import deque
+from typing import Protocol
 
 from rrnc_net import limits
 from rrnc_net.protocol.generations import Place
 from rrnc_net.protocol.machine import NEVER
 
 _COALESCE_SECONDS = 0.030  # that bytes wait for their generation to fill; too short to notice
+
+
+class Input(Protocol):
+    @property
+    def exhausted(self) -> bool: ...
+
+    @property
+    def ready_at(self) -> float:
+        """When the next generation can be cut."""
+
+    def cut(self, now: float, most: int) -> tuple[Place, bytes | memoryview]: ...
 
 
 class InputBuffer:
@@ -24,7 +36,6 @@ class InputBuffer:
 
     @property
     def ready_at(self) -> float:
-        """When the next generation can be cut."""
         if self.exhausted:
             return NEVER
         if self._ended or self._flushed or self._size >= self._full:
@@ -43,7 +54,7 @@ class InputBuffer:
         """No more is coming for now, so what is here need not wait."""
         self._flushed = self._size
 
-    def cut(self, most: int) -> tuple[Place, bytes | memoryview]:
+    def cut(self, now: float, most: int) -> tuple[Place, bytes | memoryview]:
         length = wanted = min(self._size, most)
         pieces = []
         while wanted:

@@ -14,18 +14,22 @@ from rrnc_net.protocol.crypto.agreement import agreement
 from rrnc_net.protocol.crypto.keys import KEY_BYTES, End
 from rrnc_net.protocol.crypto.sealing import TOKEN_BYTES, Envelope
 from rrnc_net.protocol.crypto.transfer import TransferKeys
+from rrnc_net.protocol.diagnosis import LOST_THE_STREAM
 from rrnc_net.protocol.endpoint.base import Endpoint
+from rrnc_net.protocol.endpoint.channel import Spread
 from rrnc_net.protocol.events import Answer, Deferral, Finish, Start, Verdict
+from rrnc_net.protocol.generations import generation_bytes
 from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.machine import NEVER, Batches
 from rrnc_net.protocol.source.diagnosis import at_source
+from rrnc_net.protocol.source.input import Input, InputBuffer
 from rrnc_net.protocol.source.laggards import Laggards
 from rrnc_net.protocol.source.phases import Phase
 from rrnc_net.protocol.source.session import SinkSession
 from rrnc_net.protocol.source.window import SendWindow
 from rrnc_net.protocol.steering.steerer import Steerer
 from rrnc_net.protocol.wire import PeerError
-from rrnc_net.protocol.wire.messages import Offer
+from rrnc_net.protocol.wire.messages import NOTE_OVERHEAD_BYTES, Note, Offer
 
 _LATE_SECONDS = 2.0  # that the first sink to accept waits for the others: a few retried handshakes
 _CLOSING_SECONDS = 0.12  # the most that the last messages get to leave: a link's probe and repair
@@ -39,6 +43,7 @@ class Content:
     size: int | None
     seekable: bool
     version: int = 1  # of the stream
+    input: Input | None = None  # in place of what is fed
 
 
 class Source(Endpoint):
@@ -68,6 +73,7 @@ class Source(Endpoint):
         self._offer: Offer | None = None  # of the next transfer
         self._laggards: Laggards | None = None
         self._window: SendWindow | None = None
+        self._buffer = InputBuffer(0, 0)
         self._started = False
         self._start_by = self._finish_by = self._defer_by = NEVER
 
@@ -79,16 +85,27 @@ class Source(Endpoint):
     @property
     def writable(self) -> bool:
         """Whether to `feed` more."""
-        return self._window is not None and self._window.input.writable
+        return self._window is not None and self._buffer.writable
 
     @property
     def position(self) -> int:
         """How far into the stream the sinks are."""
         return self._window.position if self._window else 0
 
+    @property
+    def in_flight(self) -> int:
+        """In generations."""
+        return self._window.in_flight if self._window else 0
+
+    @property
+    def note_bytes(self) -> int:
+        return self._channel.message_bytes - NOTE_OVERHEAD_BYTES
+
     def send(self, now: float, content: Content, skip: Collection[str] = ()) -> None:
         """Begin a run to all sinks but `skip`. An earlier run then gets no Finish."""
         fingerprint = self._network.fingerprint
+        if self._window:
+            self._window.cancel()
         self._content, self._started, self._window = content, False, None
         self._start_by = self._finish_by = self._defer_by = NEVER
         self._sessions = [
@@ -104,11 +121,16 @@ class Source(Endpoint):
     def feed(self, now: float, data: bytes | memoryview) -> None:
         """The next bytes since the latest Start; none at the end. They must not change after."""
         if self._window:
-            self._window.input.feed(now, data)
+            self._buffer.feed(now, data)
 
     def flush(self) -> None:
-        if self._window:
-            self._window.input.flush()
+        self._buffer.flush()
+
+    def send_note(self, now: float, data: bytes) -> None:
+        """Up to `note_bytes`, ahead of all generations, and only once."""
+        for tracker in self._window.trackers.values() if self._window else ():
+            if tracker.session.phase is Phase.RECEIVING:
+                tracker.session.send(now, Note(data), Spread.EVERY_LINK)
 
     def set_aside(self, now: float, sink: str) -> None:
         """Let this sink wait for a later transfer."""
@@ -174,7 +196,7 @@ class Source(Endpoint):
                 now, at_source(now, self.links, session, self._timeout, self._cut(session))
             )
         elif session.phase is Phase.PARKED and self._started and not self._content.seekable:
-            session.fail(now, "it lost the transfer, and a stream cannot be sent again")
+            session.fail(now, LOST_THE_STREAM)
         elif session.phase is Phase.GREETING and not session.version and now >= self._defer_by:
             session.defer()  # a deferred sink is there, and must not wait for an absent one
         if now >= session.asks_at:
@@ -242,7 +264,9 @@ class Source(Endpoint):
         if self.steerer:
             self.steerer.begin_transfer(keys)
         size = self._channel.message_bytes
-        self._window = SendWindow(self.links, keys, sessions, offset, size, self.steerer)
+        self._buffer = InputBuffer(offset, generation_bytes(self._network))
+        feed = self._content.input or self._buffer
+        self._window = SendWindow(self.links, keys, sessions, offset, feed, size, self.steerer)
         rivals = self._content.seekable and len(self._sessions) > 1
         laggards = Laggards(now, self._window, self._timeout, self.steerer)
         self._laggards = laggards if rivals else None

@@ -17,13 +17,13 @@ from rrnc_net.coding.mixing import Encoder, random_matrix
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.endpoint.channel import Spread
-from rrnc_net.protocol.generations import Place, generation_bytes, window_generations
+from rrnc_net.protocol.generations import Place, window_generations
 from rrnc_net.protocol.groups.fanout import Fanout
 from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.scheduler import OWN_PARTS, PacketSource
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.source.acks import AckTracker, Unacked
-from rrnc_net.protocol.source.input import InputBuffer
+from rrnc_net.protocol.source.input import Input
 from rrnc_net.protocol.source.pace import REFILL_SECONDS, Pace
 from rrnc_net.protocol.source.session import SinkSession
 from rrnc_net.protocol.steering.judge import Stage
@@ -36,6 +36,7 @@ _FEEDBACK_GENERATIONS = 3  # move the sink's median of five
 _LACKING_SLACK_SHARE = 0.125  # of a generation; the weight of earlier ones in a sink's Need
 _MISLED_STAGES = 2  # after a new plan, Needs assume the old one's yield; if longer, it is no better
 _SEARCHING_GAIN = 1.25  # of a generation; a larger stage would hold up those of a better plan
+_FULL_SHARE = 0.95  # of a generation; a tunnel cuts them between its frames
 _STAGES_AT_ONCE = 12  # a megabyte; then the daemon reads its sockets again
 
 
@@ -55,6 +56,7 @@ class SendWindow:
         keys: TransferKeys,
         sessions: list[SinkSession],
         offset: int,
+        feed: Input,
         message_bytes: int,
         steerer: Steerer | None,
     ) -> None:
@@ -63,7 +65,7 @@ class SendWindow:
         self._steerer, self._turns = steerer, 0
         self._fanout = Fanout(links, links.plan)
         self._feedback_from = 0  # before this many are acknowledged, it is about an earlier plan
-        self.input = InputBuffer(offset, generation_bytes(network))
+        self.input = feed
         self._pace = Pace(network)
         self.trackers: dict[str, AckTracker] = {}
         for session in sessions:
@@ -81,6 +83,11 @@ class SendWindow:
         self._generations: dict[int, _Generation] = {}
         self._next = self._phase = 0
         self._pace.update(self.trackers.values())
+
+    @property
+    def in_flight(self) -> int:
+        """In generations."""
+        return len(self._generations)
 
     def handle_status(self, now: float, sink: str, status: Status) -> None:
         tracker = self.trackers[sink]
@@ -181,9 +188,10 @@ class SendWindow:
                     del stages[index]
                 return
 
-    def _first_size(self) -> int:
+    def _first_size(self, rows: int) -> int:
         heard = [one for one in self.trackers.values() if one.heard_of >= self._feedback_from]
-        return max([self._network.generation_size, *(one.status.stage_size for one in heard)])
+        full = self._network.generation_size
+        return -(-rows * max([full, *(one.status.stage_size for one in heard)]) // full)
 
     def _send_stage(self, now: float) -> bool:
         for tracker in sorted(self.trackers.values(), key=attrgetter("served_at")):  # in turn
@@ -219,14 +227,16 @@ class SendWindow:
 
     def _send_new_generation(self, now: float) -> None:
         number, self._next = self._next, self._next + 1
-        place, data = self.input.cut(most := self._pace.generation_bytes)
-        encoder = Encoder(self._keys.encrypt(number, place, data), self._entropy)
+        place, data = self.input.cut(now, most := self._pace.generation_bytes)
+        encoder = Encoder(
+            self._keys.encrypt(number, place, data, self._links.view.is_tunnel), self._entropy
+        )
         self._generations[number] = _Generation(place, encoder)
         trackers = list(self.trackers.values())
-        size = self._first_size()
+        rows, is_full = len(encoder.W), place.length >= _FULL_SHARE * most
         for tracker in trackers:
-            tracker.begin(now, number, place.length if place.length == most else 0)
-        self._send(now, number, trackers, size)
+            tracker.begin(now, number, place.length if is_full else 0, rows)
+        self._send(now, number, trackers, self._first_size(rows))
         self._pace.in_flight += place.length
         for tracker in trackers:
             tracker.session.expect(now)
@@ -234,7 +244,7 @@ class SendWindow:
 
     def _further_size(self, tracker: AckTracker, unacked: Unacked) -> int:
         # Only a large stage is sure to reach every link, and so the only honest path.
-        doubling, size = 1 << min(unacked.stages, 16), self._network.generation_size
+        doubling, size = 1 << min(unacked.stages, 16), unacked.rows
         if unacked.stages == unacked.turned_after and unacked.progress < 0.5:
             return size + 1  # little of it has come, and the plan has changed, so it begins anew
         if unacked.timeouts:
@@ -249,9 +259,12 @@ class SendWindow:
 
     def _send(self, now: float, number: int, trackers: list[AckTracker], size: int) -> None:
         links, generation, plan = self._links, self._generations[number], self._fanout.plan
-        size = min(size, stage_limit(self._network.generation_size))
+        rows, size = (
+            len(generation.encoder.W),
+            min(size, stage_limit(self._network.generation_size)),
+        )
         if self._steerer and self._steerer.searching:
-            size = min(size, ceil(_SEARCHING_GAIN * self._network.generation_size))
+            size = min(size, ceil(_SEARCHING_GAIN * rows))
         route = trackers[0].route if len(trackers) == 1 else wire.ALL_SINKS
         stage = generation.stages % (limits.STAGES + 1)
         width = sum(generation.encoder.W.shape)
@@ -263,6 +276,7 @@ class SendWindow:
         generation.sources = [*(old for old in generation.sources if old.alive(now)), source]
         generation.stages += 1
         links.stats.stages += 1
+        links.node.note_stage(now, group)
         quotas = plan.quotas_of(group, plan.downstreams)
         self._pace.on_stage(now, size * source.frame)
         shares = self._fanout.share(now, group, quotas, {}, OWN_PARTS)
@@ -271,7 +285,7 @@ class SendWindow:
             volume = self._steerer.on_stage(now, group)
             stages = generation.unaudited
             same_plan = any(known.plan is plan for known in stages.values())
-            if not same_plan or 2 * size >= self._network.generation_size:  # large enough to tell
+            if not same_plan or 2 * size >= rows:  # large enough to tell
                 limits.evict_oldest(stages, 1)
                 stages[stage] = Stage(group, plan, generation.encoder.W, now, volume, jobs)
         for tracker in trackers:

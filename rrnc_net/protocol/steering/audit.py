@@ -12,7 +12,7 @@ from rrnc_net.network.solvers import Edge, max_flow_value
 from rrnc_net.protocol.groups.admission import budget
 from rrnc_net.protocol.steering.disputes import Evidence
 from rrnc_net.protocol.steering.messages import Request
-from rrnc_net.protocol.steering.witness import Intake, Testimony
+from rrnc_net.protocol.steering.witness import Intake, Testimony, checked_rows
 from rrnc_net.protocol.wire import Group, Kind
 
 _JOINT_SLACK_SHARE = 0.1  # of a node's rank, since relays pass stages on in pieces
@@ -92,9 +92,8 @@ class Audit:
             return None
         short = []
         for name, (testimony, _, _) in self.answers.items():
-            most = min(
-                sum(one.rank for one in testimony.intakes.values()), self.network.generation_size
-            )
+            ranks_in = sum(one.rank for one in testimony.intakes.values())
+            most = min(ranks_in, checked_rows(self.request.check))
             if most > testimony.rank / (1 - _JOINT_SLACK_SHARE) + 2:
                 most = min(most, max_flow_value(ranks, self.network.source, name))
                 short += [name] * (most > testimony.rank / (1 - _JOINT_SLACK_SHARE) + 2)
@@ -102,7 +101,7 @@ class Audit:
 
     def _count(self, edge: Edge, intake: Intake) -> Finding:
         sender, receiver = edge
-        answer, size = self.answers[sender], self.network.generation_size
+        answer, size = self.answers[sender], checked_rows(self.request.check)
         testimony, due = answer.testimony, float(min(self.quotas[edge], size))
         held = size
         if sender != self.network.source:

@@ -71,8 +71,10 @@ class Witness:
 
     def testify(self, now: float, group: Group, check: bytes) -> Testimony:
         plan, admission = self._links.plan, self.admission
-        size = self._links.network.generation_size
-        if len(check) not in (0, POINT_BYTES + size * CHECK_BYTES):
+        size = checked_rows(check) if check else self._links.network.generation_size
+        if check and not (
+            0 < size < group.width and len(check) == POINT_BYTES + size * CHECK_BYTES
+        ):
             raise PeerError("malformed")
         arrivals = admission.close(group) if admission is not None else None
         awake_since = min(now, max(self.awake_since, self._links.node.began_at))
@@ -113,6 +115,11 @@ class Witness:
         if not alone:
             return b""
         return pack_group(alone[self._links.entropy(1)[0] % len(alone)].source.group)
+
+
+def checked_rows(check: bytes) -> int:
+    """How many packets the generation takes."""
+    return (len(check) - POINT_BYTES) // CHECK_BYTES
 
 
 def output(now: float, job: Job | None) -> Output:

@@ -109,8 +109,14 @@ class Heard(NamedTuple):
     held: int  # bit i is set if piece base + i has
 
 
+class Note(NamedTuple):
+    """Source, in a tunnel: a parcel that is too small and urgent for a generation."""
+
+    data: bytes
+
+
 _Released = Hello | Challenge | Offer | Accept | Busy | Hash | Status | Ping | Done | Abort | Close
-Message = _Released | Reply | Heard
+Message = _Released | Reply | Heard | Note
 
 _TYPES: tuple[type[Message], ...] = get_args(Message)
 _FIELD_TYPES = [
@@ -123,6 +129,7 @@ HASH_OVERHEAD_BYTES = 48
 STATUS_OVERHEAD_BYTES = 32 + limits.WINDOW_GENERATIONS // 8
 NEED_BYTES = 24
 REPLY_OVERHEAD_BYTES = 16
+NOTE_OVERHEAD_BYTES = 5
 HELD_BITS = 64  # msgpack's widest integer
 
 

@@ -1,0 +1,1 @@
+"""`rrnc tunnel` beside kcptun, and beside TCP that is ended at each hop."""

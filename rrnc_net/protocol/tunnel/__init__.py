@@ -1,0 +1,1 @@
+"""Many connections in one pair of flows."""
