@@ -7,7 +7,7 @@ from rrnc_net.daemon.host import HostSettings
 from rrnc_net.daemon.transports.base import Build, Hooks, fastest_link
 from rrnc_net.daemon.udp import quirks
 from rrnc_net.daemon.udp.inbox import Shared
-from rrnc_net.daemon.udp.polling import BULK_SECONDS, OnArrival, Poller
+from rrnc_net.daemon.udp.polling import OnArrival, Poller
 from rrnc_net.daemon.udp.port import check_buffers
 from rrnc_net.daemon.udp.roaming import Place, RoamingPort
 from rrnc_net.network.model import Address, Network
@@ -42,7 +42,7 @@ class GuardedTransport:
         for one in ports:
             one.listen()
         links, machine = build(self._window)
-        self._poller.in_bulk = lambda: self._hooks.clock.now() < links.bulk_at + BULK_SECONDS
+        self._poller.is_interactive = lambda: links.is_interactive(self._hooks.clock.now())
         locators = port.locate, (side or port).locate
         now = self._hooks.clock.now()
         self._node = SecureNode(now, machine, links, *locators, self._host.via)

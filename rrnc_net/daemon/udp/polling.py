@@ -26,7 +26,6 @@ EMPTY_POLLS = 3  # in a row end the polling; fewer may be only a gap between pac
 # A trickle is this many wake-ups in a row, each for little, and within an interval of the last.
 TRICKLE_WAKE_UPS = 8  # more than a handshake causes, so that one is answered at once
 TRICKLE_BYTES = 64 * limits.KIB  # a full GRO batch; a read so large already pays for its wake-up
-BULK_SECONDS = 2 * MAX_INTERVAL_SECONDS  # after a large stage; slower traffic needs no polling
 BURST_FACTOR = 1.5  # an interval may bring this much more than the declared rate, and still fit
 
 
@@ -41,8 +40,8 @@ class Poller:
     """`capacity` is the bytes that a socket can queue.
 
     `fastest` is the highest rate of the node's links, in bytes a second, if all are declared.
-    Otherwise the interval is short. `on_interval` is called after each poll. While `in_bulk`
-    says no, the traffic is interactive, and is never kept waiting.
+    Otherwise the interval is short. `on_interval` is called after each poll. There is none
+    while the traffic `is_interactive`.
     """
 
     def __init__(
@@ -56,7 +55,7 @@ class Poller:
         self._longest = min(max(short, filling), MAX_INTERVAL_SECONDS)
         self._shortest = self._interval = min(self._longest, USUAL_INTERVAL_SECONDS)
         self._on_interval = on_interval
-        self.in_bulk: Callable[[], bool] = lambda: True
+        self.is_interactive: Callable[[], bool] = lambda: False
         self._loop = asyncio.get_running_loop()
         self._members: list[Member] = []
         self._timer: asyncio.TimerHandle | None = None
@@ -81,7 +80,7 @@ class Poller:
         small = drained and 0 < spent < min(TRICKLE_BYTES, self.most_bytes)
         self._small_wake_ups = self._small_wake_ups + 1 if small and gap < self._interval else 0
         if self._small_wake_ups >= TRICKLE_WAKE_UPS and not self.running and self._members:
-            self._set(running=self.in_bulk())
+            self._set(running=not self.is_interactive())
 
     def close(self) -> None:
         if self._timer:
@@ -94,7 +93,7 @@ class Poller:
             keeping_up = all(drained and spent <= self.most_bytes for spent, drained in turns)
             self._empty_polls = 0 if any(spent for spent, _ in turns) else self._empty_polls + 1
         finally:
-            is_useful = keeping_up and self._empty_polls < EMPTY_POLLS and self.in_bulk()
+            is_useful = keeping_up and self._empty_polls < EMPTY_POLLS and not self.is_interactive()
             self._set(running=is_useful and bool(self._members))
             self._on_interval()
         busy = time.perf_counter() - due_at > BUSY_FRACTION * self._interval

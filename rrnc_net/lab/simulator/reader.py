@@ -7,6 +7,7 @@ once in each polling interval, which serves its timers too.
 import heapq
 import random
 from bisect import bisect_right
+from collections.abc import Callable
 from itertools import count, groupby
 
 import numpy as np
@@ -37,6 +38,7 @@ class Reader:
         self._read_at = -NEVER
         self._wake_ups = self._empty_reads = 0
         self.periodic = False
+        self.is_interactive: Callable[[float], bool] = lambda _: False
         self.due = NEVER  # when to `read` next
 
     def expect(self, sender: PathId, times: list[float], batch: Matrix) -> bool:
@@ -81,6 +83,7 @@ class Reader:
             if self._wake_ups >= polling.TRICKLE_WAKE_UPS:
                 self.periodic, self._wake_ups, self._empty_reads = True, 0, 0
         self._read_at = now
+        self.periodic = self.periodic and not self.is_interactive(now)
         if self.periodic:  # real timers fire a little late, so no two nodes stay in step
             self.due = now + self._interval + 2 * _WAKE_UP_SECONDS * self._draw()
         else:

@@ -69,6 +69,8 @@ class Simulation:
         self.network, self.timeout, self.now = network, timeout, 0.0
         self.attacks = dict(attacks or {})
         self.taps: list[Tap] = []
+        # Run after each poll of their node. They return whether they have given it something.
+        self.programs: dict[str, Callable[[], bool]] = {}
         self.machines: dict[str, Machine] = {}
         self.inboxes = {
             source: {sink: Disk() for sink in network.far_ends(source)}
@@ -231,6 +233,7 @@ class Simulation:
 
     def install(self, links: Links, machine: Machine) -> None:
         self.machines[links.name] = machine
+        self._readers[links.name].is_interactive = links.is_interactive
         if links.identity:
             locators = self.hosts.locate, self.hosts.locate_side
             self.guarded[links.name] = SecureNode(self.now, machine, links, *locators)
@@ -242,7 +245,7 @@ class Simulation:
                     self.inject(name, neighbour, batch, side=side)
 
     def _react(self, name: str, machine: Machine, events: list[Event]) -> bool:
-        fed = False
+        fed = name in self.programs and self.programs[name]()
         for user in machine.users if isinstance(machine, NodeMachine) else ():
             if isinstance(user, Sink):
                 source = user.links.network.source

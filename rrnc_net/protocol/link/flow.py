@@ -65,7 +65,7 @@ class FlowLinks:
         steered, self.has_news = self.network.version > 1, True
         if steered and not self.plans.knows(now, neighbour, group):
             raise PeerError("unknown-plan")
-        fresh = self.receivers[neighbour].accept(now, sequences, group.width)
+        fresh = self.receivers[neighbour].accept(now, sequences, group.width, group.is_interactive)
         if steered:
             self.plans.check(now, neighbour, group)
         self._check(neighbour, group)

@@ -22,6 +22,7 @@ from rrnc_net.protocol.stats import LinkStats, Stats
 from rrnc_net.protocol.wire import Packets, PeerError, Report
 
 _DEFAULT_WINDOW_BYTES = limits.SOCKET_BUFFER_BYTES // 2
+_LATELY_SECONDS = 0.1  # a few of a daemon's longest polling intervals
 
 PacketHandler = Callable[[float, str, Packets], None]
 MessageHandler = Callable[[float, str, bytes], None]  # of steering
@@ -57,7 +58,7 @@ class Links:
         self.upstreams, self.downstreams = network.upstreams(name), network.downstreams(name)
         self.stats = Stats()
         self.began_at = NEVER  # the first poll
-        self.bulk_at = -NEVER  # when packets of a large stage last came or were made
+        self._bulk_at = self._interactive_at = -NEVER  # when such packets last came or were made
         self.plans: dict[str, dict[int, Plans]] = defaultdict(dict)  # by origin, then flow
         self.receivers: dict[str, LinkReceiver] = {}
         self.senders: dict[str, LinkSender] = {}
@@ -102,7 +103,7 @@ class Links:
             try:
                 parsed = wire.parse(run, self._version)
                 if isinstance(parsed, Packets):
-                    self.note_stage(now, parsed.group)
+                    self.note_group(now, parsed.group)
                     on_packets(now, neighbour, parsed)
                 elif isinstance(parsed, Report):
                     self._receive_report(now, neighbour, parsed)
@@ -113,9 +114,15 @@ class Links:
             except PeerError as error:
                 stats.drops[error.args[0]] += len(run)
 
-    def note_stage(self, now: float, group: wire.Group) -> None:
-        if not group.kind and 2 * group.size > self.network.generation_size:
-            self.bulk_at = now
+    def note_group(self, now: float, group: wire.Group) -> None:
+        if group.is_interactive:
+            self._interactive_at = now
+        elif not group.kind and 2 * group.size > self.network.generation_size:
+            self._bulk_at = now
+
+    def is_interactive(self, now: float) -> bool:
+        """Whether tunnels' short packets are about all that passes, so that none should wait."""
+        return self._bulk_at < now - _LATELY_SECONDS < self._interactive_at
 
     def transmit(self, now: float, batches: Batches) -> None:
         """Append all that the senders may send now."""

@@ -4,6 +4,9 @@ from rrnc_net import limits
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.wire import SEQUENCE_SPACE, Report
 
+# For interactive packets. A prompt report would wake both ends just as the answer comes through.
+LAZY_REPORT_SECONDS = 0.02
+
 _WINDOW_MASK = (1 << limits.REPORT_PACKETS) - 1
 _REORDER_SECONDS = 0.002  # a gap is reported after this long (cf. RFC 9002, section 6.1)
 _REORDER_PACKETS = 12  # or at once, if a batch this long has not filled it
@@ -25,17 +28,18 @@ class LinkReceiver:
         """Whether a packet or a probe has ever come."""
         return bool(self._span)
 
-    def accept(self, now: float, sequences: list[int], length: int) -> list[int] | None:
+    def accept(self, now: float, sequences: list[int], length: int, lazy: bool = False) -> list[int] | None:
         """Note arrivals. Returns the positions of the new ones, or None if all are new."""
         count, first = len(sequences), sequences[0]
         self._unreported_bytes += count * length
         urgent = 4 * self._unreported_bytes >= self._window
-        self.deadline = now if urgent else min(self.deadline, now + self._delay)
+        delay = LAZY_REPORT_SECONDS if lazy else self._delay
+        self.deadline = now if urgent else min(self.deadline, now + delay)
         if first == self._highest + 1 and sequences == list(range(first, first + count)):
             self._advance(now, count, 0)
             return None
         highest = self._highest
-        fresh = [index for index, sequence in enumerate(sequences) if self._note(now, sequence)]
+        fresh = [index for index, sequence in enumerate(sequences) if self._note(now, sequence, lazy)]
         if count >= _REORDER_PACKETS and self._highest - highest > len(fresh):
             self.deadline = now
         return None if len(fresh) == count else fresh
@@ -57,7 +61,7 @@ class LinkReceiver:
         blocked = tuple(sorted(self.blocked)[: limits.BLOCKED_FLOWS])
         return Report(self._fingerprint, *arrivals, self._window, blocked)
 
-    def _note(self, now: float, sequence: int) -> bool:
+    def _note(self, now: float, sequence: int, lazy: bool = False) -> bool:
         ahead = (sequence - self._highest) % SEQUENCE_SPACE
         behind = -ahead % SEQUENCE_SPACE
         if behind < min(self._span, limits.REPORT_PACKETS):
@@ -66,7 +70,7 @@ class LinkReceiver:
             return bool(was_missing)
         if self._span and ahead <= limits.REPORT_PACKETS:
             self._advance(now, ahead, (1 << ahead) - 2)
-            if ahead > 1:
+            if ahead > 1 and not lazy:
                 self.deadline = min(self.deadline, now + _REORDER_SECONDS)
         elif self._span and behind < limits.REPORT_PACKETS:  # overtaken by the link's first packet
             self._missing |= (1 << behind) - (1 << self._span)

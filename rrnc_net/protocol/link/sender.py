@@ -20,7 +20,8 @@ from rrnc_net.protocol.congestion.rtt import RttEstimator
 from rrnc_net.protocol.link.bwlimit import SendLimit
 from rrnc_net.protocol.link.capacity import CapacityEstimator
 from rrnc_net.protocol.link.lanes import PERSIST_SECONDS, Lanes
-from rrnc_net.protocol.link.repair import proactive_packets
+from rrnc_net.protocol.link.receiver import LAZY_REPORT_SECONDS
+from rrnc_net.protocol.link.repair import proactive_packets, spare_copies
 from rrnc_net.protocol.link.scheduler import OWN_PARTS, Job, PacketSource
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.stats import LinkStats
@@ -75,6 +76,7 @@ class LinkSender:
         self._stats = stats
         self._loss = LossEstimator()
         self._report_delay = profile.report_delay_seconds
+        self._prompt_until = -1  # the latest sequence number that is not interactive
         self._next = first_sequence
         self._reported = first_sequence - 1
         self._bursts: deque[_Burst] = deque()
@@ -214,6 +216,8 @@ class LinkSender:
         source.mixer.emit(batch[:, -source.group.width :])
         self.lanes.take(now, job, count, self._loss.share)
         job.in_flight += count
+        if not source.group.is_interactive:
+            self._prompt_until = self._next - 1
         if self.capacity:
             self.capacity.on_sent(now, self._next - 1, count, source.frame)
         self.sent_at = now
@@ -275,6 +279,8 @@ class LinkSender:
             return 0
         # What queues drop comes in bursts, for which a steady surplus would mostly be wasted.
         steady = min(self._loss.share, 2 * self.controller.random_loss.share)
+        if count == 1 and job.source.group.is_interactive:
+            return spare_copies(steady)
         return proactive_packets(count, steady, urgent)
 
     def _give_up_expired(self, now: float) -> None:
@@ -304,5 +310,7 @@ class LinkSender:
         if not self._bursts:
             return PERSIST_SECONDS
         rtt = self._rtt.smoothed + 4 * self._rtt.rttvar + _TIMER_GRANULARITY_SECONDS
-        timeout = (rtt + self._report_delay) * 1.5 ** min(self._probes, 16)
+        is_lazy = self._prompt_until <= self._reported and not self._probes
+        delay = LAZY_REPORT_SECONDS if is_lazy else self._report_delay
+        timeout = (rtt + delay) * 1.5 ** min(self._probes, 16)
         return min(timeout, max(self._rtt.smoothed, _MAX_PROBE_TIMEOUT_SECONDS))

@@ -276,7 +276,7 @@ class SendWindow:
         generation.sources = [*(old for old in generation.sources if old.alive(now)), source]
         generation.stages += 1
         links.stats.stages += 1
-        links.node.note_stage(now, group)
+        links.node.note_group(now, group)
         quotas = plan.quotas_of(group, plan.downstreams)
         self._pace.on_stage(now, size * source.frame)
         shares = self._fanout.share(now, group, quotas, {}, OWN_PARTS)

@@ -15,6 +15,7 @@ from rrnc_net import limits
 from rrnc_net.field import Matrix
 from rrnc_net.network import header
 from rrnc_net.network.header import HEADERS
+from rrnc_net.network.views import FLOWS_PER_SOURCE
 
 NAME_BYTES = header.NAME_BYTES
 BLANK_SEAL = bytes(header.SEAL_BYTES)  # of version 2; it is filled in as the datagram leaves
@@ -69,6 +70,11 @@ class Group(NamedTuple):
     @property
     def sink(self) -> int | None:
         return None if self.route == ALL_SINKS else self.route
+
+    @property
+    def is_interactive(self) -> bool:
+        """A tunnel's short packets. They go in several copies, and their report can wait."""
+        return bool(self.kind and self.flow % FLOWS_PER_SOURCE)
 
     @property
     def frame_bytes(self) -> int:
