@@ -74,7 +74,7 @@ GROUP_SECONDS = 30  # a generation takes 9 at 32 kbit/s, and may queue behind tw
 QUEUED_JOBS = 2048  # on one link, for one upstream; as many again of short packets
 BURSTS_IN_FLIGHT = 4096  # on one link
 REPORT_PACKETS = 1024  # the latest on a link, whose loss a report can name
-REPORT_SPAN_PACKETS = 16384  # older ones, up to here, count as arrived
+REPORT_SPAN_PACKETS = 16384  # older ones, up to here, count as arrived, unless the link is lossy
 REPAIRS_PER_PACKET = 2  # enough for 66% loss
 
 # Flows. The budgets of a link, and of steering, hold for each.
@@ -119,7 +119,7 @@ DATAGRAM_SECONDS = 5  # then it is given up; enough to route around a liar
 SERVICE_NAME_CHARS = 64
 SEND_BUFFER_BYTES = 512 * KIB  # of one connection, before its writer is paused
 FIRST_WINDOW_BYTES = 128 * KIB  # of one connection; it doubles while it holds a sender back
-CONNECTION_BYTES = 8 * MIB  # the largest window, and the most datagrams that wait in a mapping
+CONNECTION_BYTES = 16 * MIB  # the largest window, and the most datagrams that wait in a mapping
 TUNNEL_POOL_BYTES = 64 * MIB  # for all that connections have beyond their first window
 TIMED_NOTES = 1024  # whose ACKs are awaited
 

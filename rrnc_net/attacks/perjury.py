@@ -86,7 +86,9 @@ class _StaleFlood(Flood):
     counts: Counter[str]
     earlier: deque[bytes]
 
-    def carry(self, origin: str, data: bytes, neighbours: tuple[str, ...]) -> None:
+    def carry(
+        self, origin: str, data: bytes, neighbours: tuple[str, ...], urgent: bool = False
+    ) -> None:
         if not isinstance(self.codec.decode(data)[1], SignedPlan):
             super().carry(origin, data, neighbours)
         elif data not in self.earlier:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from rrnc_net.network.model import Link, Model, Network, Role
 
-FLOWS_PER_SOURCE = 512  # its transfers, then there and back for each of 255 sinks
+_FLOWS_PER_SOURCE = 512  # its transfers, then there and back for each of 255 sinks
 _REVERSED = {Role.SOURCE: Role.SINK, Role.RELAY: Role.RELAY, Role.SINK: Role.SOURCE}
 
 
@@ -23,11 +23,11 @@ class View(NamedTuple):
 
     @property
     def is_tunnel(self) -> bool:
-        return bool(self.flow % FLOWS_PER_SOURCE)
+        return bool(self.flow % _FLOWS_PER_SOURCE)
 
 
 def transfer_flow(network: Network, source: str) -> int:
-    return network.sources.index(source) * FLOWS_PER_SOURCE
+    return network.sources.index(source) * _FLOWS_PER_SOURCE
 
 
 def tunnel_flows(network: Network, source: str, sink: str) -> tuple[int, int]:
@@ -60,7 +60,7 @@ def seen_from(network: Network, source: str) -> Network:
 
 @lru_cache(maxsize=32)  # simulated nodes share them
 def view_of(network: Network, flow: int) -> View:
-    index, place = divmod(flow, FLOWS_PER_SOURCE)
+    index, place = divmod(flow, _FLOWS_PER_SOURCE)
     source = network.sources[index]
     if not place:
         return View(flow, seen_from(network, source), len(network.sources))

@@ -125,7 +125,7 @@ def test_a_run_that_begins_with_every_link_held_times_out():
     source = simulation.machines["source"]
     simulation.advance(3)
     assert source.links.senders["r1"].lanes.blocked
-    simulation.machines["source"], simulation.run = (
+    simulation.machines["source"], simulation.runs["source"] = (
         source,
         Run(simulation.now, source.user, DATA, True),
     )

@@ -169,9 +169,12 @@ class Cluster:
         usual = [*self._key_option(key), "--out", out or self.out, *summary, *_LONG_TIMEOUT]
         return self.start("sink", node, *usual, *arguments, **options)
 
-    def source(self, *arguments, key=None, **options):
+    def tunnel(self, node, *arguments, **options):
+        return self.start("tunnel", node, *arguments, **options)
+
+    def source(self, *arguments, node=None, key=None, **options):
         usual = [*self._key_option(key), "--json", *_LONG_TIMEOUT]
-        return self.start("source", self.network.source, *usual, *arguments, **options)
+        return self.start("source", node or self.network.source, *usual, *arguments, **options)
 
     def start(self, role, node, *arguments, network=None, prefix=(), prelude="", **options):
         """`network` is this node's own idea of it. `prelude` is Python that it runs first."""

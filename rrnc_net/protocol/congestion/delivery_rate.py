@@ -29,6 +29,7 @@ _PROBING_GAIN, _STARTUP_RTTS = 1.25, 3  # BBR's; startup ends after so long with
 # Beyond the profile's slack, so that a lost packet or report leaves the link busy.
 # On a slow link each frame is a long wait, which every hop adds to the round trip.
 _MIN_SLACK_FRAMES, _MAX_SLACK_FRAMES, _SLACK_FRAMES_SECONDS = 2, 10, 0.012
+_CLUMP_GAIN = 0.125  # as for the RTT
 _LOSS_SLACK_SECONDS = 0.060  # times the loss; at 25%, enough for three lost reports in a row
 _MAX_STANDING_QUEUE_SECONDS = 0.025  # from the window's gain; half of a common router's buffer
 _FOREIGN_QUEUE_GAIN = 1.25  # in place of the window's; measured to split a link evenly with CUBIC
@@ -65,6 +66,8 @@ class DeliveryRateController:
         self.random_loss = LossEstimator()  # of packets that met no queue
         self._sample_bytes = self._sample_lost = 0
         self._overdriven = False
+        self._acked_at, self._acked_bytes = -inf, 0  # by the latest report
+        self._clump_bytes = 0.0  # by the usual one
 
     @property
     def min_rtt(self) -> float:
@@ -99,6 +102,7 @@ class DeliveryRateController:
         self._round_app_limited |= limited
 
     def on_acked(self, now: float, sent_at: float, size: int, delivered: int) -> None:
+        self._note_clump(now, size)
         self._round_bytes += delivered
         self._round_lost += size - delivered
         self._sample_bytes += size
@@ -123,6 +127,13 @@ class DeliveryRateController:
         if rtt - self._rtt.min_rtt > aim / 2:
             self._loaded_until = now + _LOADED_RTTS * self._rtt.smoothed
 
+    def _note_clump(self, now: float, size: int) -> None:
+        """A host that is short of CPU reports much at once (cf. BBR's extra_acked)."""
+        if now > self._acked_at:
+            self._clump_bytes += _CLUMP_GAIN * (self._acked_bytes - self._clump_bytes)
+            self._acked_at, self._acked_bytes = now, 0
+        self._acked_bytes += size
+
     def _window_bytes(self, receive_window: float) -> float:
         least = self._min_rtt.seconds
         seconds = (_STARTUP_GAIN if self._starting else self._profile.window_gain) * least
@@ -140,7 +151,8 @@ class DeliveryRateController:
         if self._ceiling != inf and not self._overdriven:
             seconds += 4 * min(self._rtt.rttvar, _MAX_RTTVAR_SECONDS)
         frames = _MIN_SLACK_FRAMES + self.rate * _SLACK_FRAMES_SECONDS / self._frame
-        return self.rate * seconds + min(frames, _MAX_SLACK_FRAMES) * self._frame
+        clumps = min(2 * self._clump_bytes, self.rate * _MAX_STANDING_QUEUE_SECONDS)
+        return max(self.rate * seconds, clumps) + min(frames, _MAX_SLACK_FRAMES) * self._frame
 
     def _end_round(self, rate: float, rtts: float) -> None:
         overdriven = self._becomes_overdriven()

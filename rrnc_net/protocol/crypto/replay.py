@@ -1,6 +1,7 @@
 """The sliding window that lets each numbered message in once (RFC 4303, section 3.4.3)."""
 
 from rrnc_net import limits
+from rrnc_net.protocol.wire import rising_bits
 
 
 class ReplayWindow:
@@ -21,10 +22,11 @@ class ReplayWindow:
             self._newest = number
         self._seen |= 1 << self._newest - number
 
-    def mark_run(self, first: int, count: int) -> bool:
-        """Mark consecutive numbers at once, if they lie ahead of all others."""
-        if first <= self._newest or count > self._size:
+    def mark_run(self, numbers: list[int]) -> bool:
+        """Mark rising numbers at once, if they lie ahead of all others."""
+        bits = rising_bits(numbers, self._size)
+        if not bits or numbers[0] <= self._newest:
             return False
-        self.mark(first + count - 1)
-        self._seen |= (1 << count) - 1
+        self.mark(numbers[-1])
+        self._seen |= bits
         return True

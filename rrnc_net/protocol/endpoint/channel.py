@@ -35,6 +35,7 @@ class Spread(Enum):
     ONE_PATH = auto()
     EVERY_LINK = auto()
     WIDEST = auto()  # the largest stage, for when the others have gone unanswered
+    INTERACTIVE = auto()  # every link, with the least delay; only in a tunnel
 
 
 class Channel:
@@ -106,7 +107,8 @@ class Channel:
         """The sealed messages, once these packets complete them."""
         group = packets.group
         in_session = self._version > 1 and bool(group.name[_NONCE_BYTES] & 1)
-        key, count = self._short_keys.get((group.kind, group.route, in_session)), group.name[0]
+        route = 0 if group.is_interactive else group.route
+        key, count = self._short_keys.get((group.kind, route, in_session)), group.name[0]
         if key is None or not has_tag(group, expanded := _expand(key, group)):
             raise PeerError("stale-session" if in_session else "wrong-key")
         length = group.width - count - short.SUFFIX_BYTES
@@ -164,7 +166,7 @@ class Channel:
             spread = Spread.EVERY_LINK if plan.number else spread
         if spread is Spread.WIDEST:
             size = limits.SHORT_STAGE_PACKETS
-        elif spread is Spread.EVERY_LINK:
+        elif spread is not Spread.ONE_PATH:
             cover = plan.quotas.cover(route)
             size = cover if count == 1 else max(cover, ceil(count * stretch) + cover // 2)
         name = bytes([count]) + self._entropy(_NONCE_BYTES)
@@ -177,6 +179,8 @@ class Channel:
         group = Group(
             self._kind, route, size, phase, name, width, self._version, plan.number, links.flow
         )
+        if spread is Spread.INTERACTIVE:
+            group = group._replace(route=wire.ALL_SINKS)
         expanded = _expand(self._short_keys[self._kind, route, in_session], group)
         group = group._replace(name=name + expanded[:GROUP_TAG_BYTES])
         encoder = Encoder(short.encode(b"".join(bundle), expanded[GROUP_TAG_BYTES:]), self._entropy)

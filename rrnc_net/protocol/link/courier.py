@@ -1,6 +1,7 @@
 """Carries steering's messages over one link: in fragments, each sent again until its receipt.
 
-Origins take turns, and all together get a small part of the link.
+Origins take turns, and all together get a small part of the link. On a lossy link, an urgent
+message goes in several copies.
 """
 
 import struct
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 
 from rrnc_net import limits
 from rrnc_net.protocol import wire
+from rrnc_net.protocol.link.repair import spare_copies
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.stats import LinkStats
 from rrnc_net.protocol.wire import Fragment, Kind, PeerError
@@ -27,22 +29,26 @@ _BURST_SECONDS = 1.0
 class _Unanswered:
     datagram: bytes
     due_at: float
+    urgent: bool
     tries: int = 0
 
 
 class Courier:
     def __init__(self, first: int, stats: LinkStats) -> None:
         self._next, self._stats = first, stats
-        self._queues: dict[str, deque[bytes]] = {}  # by origin, the next to be served first
-        self._pieces: deque[tuple[bytes, bytes]] = deque()  # of the message that is being sent
+        self._queues: dict[str, deque[tuple[bytes, bool]]] = {}  # by origin, the next one first
+        self._pieces: deque[tuple[bytes, bytes, bool]] = (
+            deque()
+        )  # of the message that is being sent
         self._unanswered: dict[bytes, _Unanswered] = {}
         self._receipts: list[bytes] = []
         self._partial: dict[int, dict[int, bytes]] = {}
         self._paid_until = -NEVER
         self.deadline = NEVER
 
-    def send(self, origin: str, message: bytes) -> None:
-        self._queues.setdefault(origin, deque(maxlen=limits.QUEUED_MESSAGES)).append(message)
+    def send(self, origin: str, message: bytes, urgent: bool = False) -> None:
+        queue = self._queues.setdefault(origin, deque(maxlen=limits.QUEUED_MESSAGES))
+        queue.append((message, urgent))
         self.deadline = 0.0
 
     def receive(self, control: Fragment | wire.Receipt) -> bytes | None:
@@ -64,7 +70,7 @@ class Courier:
         limits.evict_oldest(self._partial, limits.PARTIAL_MESSAGES)
         return None
 
-    def poll(self, now: float, link_rate: float) -> list[bytes]:
+    def poll(self, now: float, link_rate: float, loss: float = 0.0) -> list[bytes]:
         datagrams = []
         if self._receipts:
             datagrams.append(wire.encode(2, Kind.RECEIPT, b"".join(self._receipts)))
@@ -77,8 +83,11 @@ class Courier:
                 1.5 * round_trip + _MIN_TIMEOUT_SECONDS if round_trip else _FIRST_TIMEOUT_SECONDS
             )
             waiting.due_at, waiting.tries = now + timeout * 1.5**waiting.tries, waiting.tries + 1
-            self._paid_until += len(waiting.datagram) / rate
-            datagrams.append(waiting.datagram)
+            seconds = len(waiting.datagram) / rate
+            affordable = int((now - self._paid_until) / seconds / 2)
+            copies = 1 + min(spare_copies(loss), affordable) * waiting.urgent
+            self._paid_until += copies * seconds
+            datagrams += [waiting.datagram] * copies
         due_at = min((one.due_at for one in self._unanswered.values()), default=NEVER)
         if (self._pieces or self._queues) and len(self._unanswered) < _WINDOW_FRAGMENTS:
             due_at = now
@@ -95,13 +104,13 @@ class Courier:
             return None
         if not self._pieces:
             self._cut_next_message()
-        place, datagram = self._pieces.popleft()
-        return self._unanswered.setdefault(place, _Unanswered(datagram, now))
+        place, datagram, urgent = self._pieces.popleft()
+        return self._unanswered.setdefault(place, _Unanswered(datagram, now, urgent))
 
     def _cut_next_message(self) -> None:
         origin = next(iter(self._queues))
         queue = self._queues.pop(origin)
-        message = queue.popleft()
+        message, urgent = queue.popleft()
         if queue:
             self._queues[origin] = queue
         self._next = number = (self._next + 1) % (1 << 32)
@@ -109,4 +118,4 @@ class Courier:
         for position, start in enumerate(starts):
             data = message[start : start + _FRAGMENT_BYTES]
             datagram = wire.encode(2, Kind.FRAGMENT, number, position, len(starts), data)
-            self._pieces.append((_PLACE.pack(number, position), datagram))
+            self._pieces.append((_PLACE.pack(number, position), datagram, urgent))

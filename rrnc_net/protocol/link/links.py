@@ -121,7 +121,7 @@ class Links:
             self._bulk_at = now
 
     def is_interactive(self, now: float) -> bool:
-        """Whether tunnels' short packets are about all that passes, so that none should wait."""
+        """Whether interactive packets are about all that passes, so that none should wait."""
         return self._bulk_at < now - _LATELY_SECONDS < self._interactive_at
 
     def transmit(self, now: float, batches: Batches) -> None:
@@ -139,7 +139,8 @@ class Links:
         deadline = NEVER
         for neighbour, courier in self.couriers.items():
             if now >= courier.deadline:
-                for datagram in courier.poll(now, self.senders[neighbour].controller.rate):
+                controller = self.senders[neighbour].controller
+                for datagram in courier.poll(now, controller.rate, controller.random_loss.share):
                     self.stats.links[neighbour].steering_bytes += len(datagram)
                     self._emit(neighbour, wire.as_batch(datagram), batches)
             deadline = min(deadline, courier.deadline)

@@ -2,7 +2,7 @@
 
 from rrnc_net import limits
 from rrnc_net.protocol.machine import NEVER
-from rrnc_net.protocol.wire import SEQUENCE_SPACE, Report
+from rrnc_net.protocol.wire import SEQUENCE_SPACE, Report, rising_bits
 
 # For interactive packets. A prompt report would wake both ends just as the answer comes through.
 LAZY_REPORT_SECONDS = 0.02
@@ -28,21 +28,26 @@ class LinkReceiver:
         """Whether a packet or a probe has ever come."""
         return bool(self._span)
 
-    def accept(self, now: float, sequences: list[int], length: int, lazy: bool = False) -> list[int] | None:
+    def accept(
+        self, now: float, sequences: list[int], length: int, lazy: bool = False
+    ) -> list[int] | None:
         """Note arrivals. Returns the positions of the new ones, or None if all are new."""
         count, first = len(sequences), sequences[0]
         self._unreported_bytes += count * length
         urgent = 4 * self._unreported_bytes >= self._window
         delay = LAZY_REPORT_SECONDS if lazy else self._delay
         self.deadline = now if urgent else min(self.deadline, now + delay)
-        if first == self._highest + 1 and sequences == list(range(first, first + count)):
-            self._advance(now, count, 0)
-            return None
-        highest = self._highest
-        fresh = [index for index, sequence in enumerate(sequences) if self._note(now, sequence, lazy)]
-        if count >= _REORDER_PACKETS and self._highest - highest > len(fresh):
-            self.deadline = now
-        return None if len(fresh) == count else fresh
+        highest, steps = self._highest, sequences[-1] - self._highest
+        is_ahead = self._span and first > highest and steps <= limits.REPORT_PACKETS
+        if is_ahead and (arrived := rising_bits(sequences, steps)):
+            self._advance(now, steps, (1 << steps) - 1 ^ arrived)
+            fresh = None
+        else:
+            fresh = [index for index, sequence in enumerate(sequences) if self._note(now, sequence)]
+        if self._highest - highest > (count if fresh is None else len(fresh)) and not lazy:
+            wait = 0.0 if count >= _REORDER_PACKETS else _REORDER_SECONDS
+            self.deadline = min(self.deadline, now + wait)
+        return None if fresh is None or len(fresh) == count else fresh
 
     def probed(self, now: float, sequence: int) -> None:
         self._note(now, sequence)
@@ -61,7 +66,7 @@ class LinkReceiver:
         blocked = tuple(sorted(self.blocked)[: limits.BLOCKED_FLOWS])
         return Report(self._fingerprint, *arrivals, self._window, blocked)
 
-    def _note(self, now: float, sequence: int, lazy: bool = False) -> bool:
+    def _note(self, now: float, sequence: int) -> bool:
         ahead = (sequence - self._highest) % SEQUENCE_SPACE
         behind = -ahead % SEQUENCE_SPACE
         if behind < min(self._span, limits.REPORT_PACKETS):
@@ -70,8 +75,6 @@ class LinkReceiver:
             return bool(was_missing)
         if self._span and ahead <= limits.REPORT_PACKETS:
             self._advance(now, ahead, (1 << ahead) - 2)
-            if ahead > 1 and not lazy:
-                self.deadline = min(self.deadline, now + _REORDER_SECONDS)
         elif self._span and behind < limits.REPORT_PACKETS:  # overtaken by the link's first packet
             self._missing |= (1 << behind) - (1 << self._span)
             self._span = behind + 1

@@ -37,6 +37,9 @@ _MAX_PROBE_TIMEOUT_SECONDS = 0.25  # a probe is tiny, so it need not back off fa
 # A neighbour counts as silent after both of these. Four probes all fail on 2% of tries at 20% loss.
 _SILENT_SECONDS = 0.3
 _SILENT_PROBES = 4
+_INTERACTIVE_SECONDS = 0.5  # after such a packet, the queue is kept short; spans a typist's pauses
+_INTERACTIVE_QUEUE_SECONDS = 0.010  # beside two reports' delay; under 100 ms over a few hops
+_LOSSY_SHARE = 0.02  # from here on, a stage is likelier than not to have lost a packet
 _BLACK_HOLE_PACKETS = 8  # under an initial window; at 20% loss, once in 400,000 by chance
 
 
@@ -82,7 +85,7 @@ class LinkSender:
         self._bursts: deque[_Burst] = deque()
         self._probes = 0  # since the last report
         self._last_probe = -1, 0.0  # its sequence number, and when it went
-        self.sent_at = -NEVER
+        self.sent_at = self._interactive_at = -NEVER
         self._losing = 0, 0  # the longest frame that is being lost, and how many in a row
         self._asked_at = NEVER  # the first send since the last report
         self._probe_at = NEVER
@@ -145,8 +148,10 @@ class LinkSender:
         if self.capacity:
             least = self.controller.min_rtt
             self.capacity.on_report(now, now - report.delay, highest, missing, least)
-        if self._bursts and highest - self._bursts[0].first >= report.span:
-            missing |= -1 << report.span  # what it does not speak of is lost
+        is_lossy = self._loss.share > _LOSSY_SHARE
+        span = min(report.span, limits.REPORT_PACKETS) if is_lossy else report.span
+        if self._bursts and highest - self._bursts[0].first >= span:
+            missing |= -1 << span  # what it does not speak of is lost
         while self._bursts and self._bursts[0].first <= highest:
             self._ack_burst(now, highest, missing, report.delay)
         if highest == self._last_probe[0]:
@@ -161,10 +166,12 @@ class LinkSender:
         if now >= self._probe_at and self._probes >= _SILENT_PROBES:
             self._notice_silence(now)
         controller, capacity = self.controller, self.capacity
+        rate = window = 0.0
         while (job := self.lanes.peek(now)) and len(self._bursts) < limits.BURSTS_IN_FLIGHT:
-            controller.on_app_limited(False)
-            budget = self._pacer.budget(now, controller.pacing_rate())
-            window = controller.window(self._receive_window)
+            if not rate:
+                controller.on_app_limited(False)
+                rate, window = controller.pacing_rate(), controller.window(self._most_queued(now))
+            budget = self._pacer.budget(now, rate)
             free = (window if self.has_keys else min(window, _KEYLESS_BYTES)) - self._in_flight
             if free <= 0 or not budget:
                 paced_until = self._pacer.next_send_at if free > 0 else NEVER
@@ -173,7 +180,8 @@ class LinkSender:
                 paced_until = self._limit.pacer.next_send_at
                 break
             allowed = max(1, int(min(budget, free) // job.source.frame))
-            batches.append(self._send(now, job, min(job.count, allowed, _BURST_PACKETS)))
+            batches.append(self._send(now, job, count := min(job.count, allowed, _BURST_PACKETS)))
+            self._pacer.on_sent(count * job.source.frame, rate)
         else:
             self._pacer.on_idle()
             controller.on_app_limited(True)
@@ -205,6 +213,13 @@ class LinkSender:
         self._stats.steering_bytes += batch.size
         return [batch]
 
+    def _most_queued(self, now: float) -> int:
+        """Interactive packets have priority here, but not in the queue of a router."""
+        if now > self._interactive_at + _INTERACTIVE_SECONDS:
+            return self._receive_window
+        seconds = 2 * self._report_delay + _INTERACTIVE_QUEUE_SECONDS
+        return min(self._receive_window, int(seconds * self.controller.rate) + 2 * self._frame)
+
     def _wants_report(self) -> bool:
         return bool(self._bursts) or self.lanes.blocked
 
@@ -216,14 +231,15 @@ class LinkSender:
         source.mixer.emit(batch[:, -source.group.width :])
         self.lanes.take(now, job, count, self._loss.share)
         job.in_flight += count
-        if not source.group.is_interactive:
+        if source.group.is_interactive:
+            self._interactive_at = now
+        else:
             self._prompt_until = self._next - 1
         if self.capacity:
             self.capacity.on_sent(now, self._next - 1, count, source.frame)
         self.sent_at = now
         self._in_flight += count * source.frame
         self.controller.on_sent(now, None if source.group.kind else source.frame)
-        self._pacer.on_sent(count * source.frame, self.controller.pacing_rate())
         if self._limit:
             self._limit.on_sent(count * source.frame)
         self._asked_at = min(self._asked_at, now)

@@ -87,9 +87,7 @@ class Keypair:
             packets = packets[authentic]
             drops["forged"] += len(authentic) - len(packets)
         counters: list[int] = packets[:, COUNTER].view(">u4")[:, 0].tolist()
-        first, replay = counters[0] if counters else 0, self._replay
-        is_run = counters == list(range(first, first + len(counters)))
-        if is_run and replay.mark_run(first, len(counters)):
+        if (replay := self._replay).mark_run(counters):
             return packets
         new = []
         for row, counter in enumerate(counters):

@@ -126,11 +126,12 @@ class Source(Endpoint):
     def flush(self) -> None:
         self._buffer.flush()
 
-    def send_note(self, now: float, data: bytes) -> None:
+    def send_note(self, now: float, data: bytes, interactive: bool) -> None:
         """Up to `note_bytes`, ahead of all generations, and only once."""
         for tracker in self._window.trackers.values() if self._window else ():
             if tracker.session.phase is Phase.RECEIVING:
-                tracker.session.send(now, Note(data), Spread.EVERY_LINK)
+                spread = Spread.INTERACTIVE if interactive else Spread.EVERY_LINK
+                tracker.session.send(now, Note(data), spread)
 
     def set_aside(self, now: float, sink: str) -> None:
         """Let this sink wait for a later transfer."""

@@ -12,7 +12,7 @@ from rrnc_net import limits
 from rrnc_net.network.model import Role
 from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.machine import NEVER
-from rrnc_net.protocol.steering.messages import Codec, Envelope, Message, Report, Want
+from rrnc_net.protocol.steering.messages import Codec, Envelope, Message, Report, SignedPlan, Want
 from rrnc_net.protocol.wire import PeerError
 
 Handler = Callable[[float, str, Message, bytes], None]  # the origin, the message and its bytes
@@ -45,11 +45,17 @@ class Flood:
         return data
 
     def _pass_on(self, origin: str, message: Message, data: bytes, to: str | None = None) -> None:
-        self.carry(_queue(origin, message), data, (to,) if to else self._next_hops(origin, message))
+        neighbours = (to,) if to else self._next_hops(origin, message)
+        self.carry(_queue(origin, message), data, neighbours, isinstance(message, SignedPlan))
 
-    def carry(self, origin: str, data: bytes, neighbours: tuple[str, ...]) -> None:
+    def carry(
+        self, origin: str, data: bytes, neighbours: tuple[str, ...], urgent: bool = False
+    ) -> None:
+        """A plan is `urgent`: packets that overtake it count as lost, and use up their repairs."""
         for name in neighbours:  # a source gains no turns by opening more flows
-            self._links.node.couriers[name].send(f"{self._links.network.source} {origin}", data)
+            self._links.node.couriers[name].send(
+                f"{self._links.network.source} {origin}", data, urgent
+            )
 
     def _next_hops(self, origin: str, message: Message) -> tuple[str, ...]:
         plan = self._links.plan

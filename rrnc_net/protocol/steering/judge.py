@@ -1,7 +1,7 @@
 """The source's audits: when to hold one, how long to wait for it, and what to make of it."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from math import ceil
 from statistics import median_low
@@ -131,11 +131,16 @@ class Judge:
                 self.rtt.update(min(now - audit.asked_at, _LATE_GAIN * (usual - audit.asked_at)))
             audit.deadline = now
 
-    def poll(self, now: float) -> bool | None:
-        """True if a dispute has changed; False if a genuine stage's audit has found nothing."""
+    def poll(self, now: float, routes: Collection[int]) -> bool | None:
+        """True if a dispute has changed; False if a genuine stage's audit has found nothing.
+
+        A sink that is not among the `routes` has left the transfer, and keeps none of its packets.
+        """
         audit = self.audit
         if audit is None or now < audit.deadline:
             return None
+        sinks = enumerate(self._links.network.sinks)
+        audit.excused |= {sink for route, sink in sinks if route not in routes}
         findings = list(audit.findings(self.volume))
         silent = audit.awaited()
         decisive = self._plan.trial or any(one.evidence is Evidence.SILENT for one in findings)

@@ -39,6 +39,7 @@ _ROUTINE_AUDIT_SECONDS = 4.0
 _MIN_PAUSE_SECONDS, _MAX_PAUSE_SECONDS = 0.25, 2.0
 _MAX_RIPENING_SECONDS = 1.0  # of a stage after its answer; a sink can inflate the round trip
 _SURVEY_SECONDS = 1.0  # between requests, while there is no stage to audit
+_OWN_RATES_SECONDS = 0.02  # between looks at them; polls come far more often
 _STARTING_SERIALS = 4  # until then, nodes that have not reported are asked by name
 _TRIAL_PACKETS, _TRIAL_PAYLOAD_BYTES, _TRIAL_LINKS = 64, 32, 16
 
@@ -69,7 +70,7 @@ class Steerer:
         self._stale = self._disputed = self._turning = False
         self._planned_at = self._issued_at = self._asked_at = self._audited_at = -NEVER
         self._first_plan_at = NEVER
-        self._pause = 0.0
+        self._pause = self._read_own_at = 0.0
         self._next_audit: tuple[float, Stage] | None = None  # when, and of what
 
     @property
@@ -119,7 +120,7 @@ class Steerer:
         judge, self._links.plans.heard_at = self._judge, now
         if routes and routes != self._routes:
             self._routes, self._stale = routes, True
-        if (news := judge.poll(now)) is not None:
+        if (news := judge.poll(now, routes)) is not None:
             self._disputed |= news
             longer = min(max(2 * self._pause, _MIN_PAUSE_SECONDS), _MAX_PAUSE_SECONDS)
             self._pause, self._audited_at = 0.0 if news else longer, now
@@ -166,7 +167,9 @@ class Steerer:
             self._first_plan_at = now
 
     def _read_own_rates(self, now: float) -> None:
-        rates = self._agent.rates(now)
+        if now < self._read_own_at:
+            return
+        rates, self._read_own_at = self._agent.rates(now), now + _OWN_RATES_SECONDS
         if not self._own_rates or any(map(changed, rates, self._own_rates)):
             self._own_rates, self._stale = rates, True
             self._take_rates(now, self._links.name, rates)

@@ -90,16 +90,16 @@ class Dispatcher:
         for frame in received:
             self._mux.handle(now, frame)
 
-    def notes(self, now: float, rate: float) -> list[bytes]:
-        """Those that are due, if the flow takes `rate` bytes a second of each."""
+    def notes(self, now: float, rate: float) -> list[tuple[bytes, bool]]:
+        """Those that are due, each with whether it has frames. `rate` is in bytes a second."""
         notes, urgent = [], self._pull_urgent(now)
         while urgent or now >= self._ack_at:
             room, taken = self._note_room, []
             while urgent and size_of(urgent[0]) <= room:
                 room -= size_of(urgent[0])
                 taken.append(urgent.popleft())
-            notes.append(self._note(now, taken, room // ACK_BYTES))
-            cost = (len(notes[-1]) + _NOTE_OVERHEAD_BYTES) / (_NOTE_RATE_SHARE * rate)
+            notes.append((note := self._note(now, taken, room // ACK_BYTES), bool(taken)))
+            cost = (len(note) + _NOTE_OVERHEAD_BYTES) / (_NOTE_RATE_SHARE * rate)
             paid_until = max(self._paid_until, now - _NOTE_BURST_SECONDS)
             self._paid_until = paid_until + max(cost, _NOTE_SECONDS) if taken else paid_until
         while now >= self.deadline:

@@ -123,8 +123,8 @@ class TunnelEnd:
         if not (session.started and self._session):
             return NEVER
         session.dispatcher.in_flight = self.source.in_flight
-        for note in session.dispatcher.notes(now, self._note_rate()):
-            self.source.send_note(now, note)
+        for note, has_frames in session.dispatcher.notes(now, self._note_rate()):
+            self.source.send_note(now, note, interactive=has_frames)
         if session.dispatcher.ready_at < NEVER:
             self._source_due_at = now
         return session.dispatcher.deadline

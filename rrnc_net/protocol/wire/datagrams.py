@@ -15,7 +15,6 @@ from rrnc_net import limits
 from rrnc_net.field import Matrix
 from rrnc_net.network import header
 from rrnc_net.network.header import HEADERS
-from rrnc_net.network.views import FLOWS_PER_SOURCE
 
 NAME_BYTES = header.NAME_BYTES
 BLANK_SEAL = bytes(header.SEAL_BYTES)  # of version 2; it is filled in as the datagram leaves
@@ -73,8 +72,8 @@ class Group(NamedTuple):
 
     @property
     def is_interactive(self) -> bool:
-        """A tunnel's short packets. They go in several copies, and their report can wait."""
-        return bool(self.kind and self.flow % FLOWS_PER_SOURCE)
+        """A program waits for it. No other short packet has this route."""
+        return self.route == ALL_SINKS and self.kind == 1 and self.version > 1
 
     @property
     def frame_bytes(self) -> int:
@@ -167,6 +166,17 @@ def encode_probe(sequence: int, version: int = 1) -> bytes:
 
 def bitmap_bytes(bits: int) -> bytes:
     return bits.to_bytes((bits.bit_length() + 7) // 8)
+
+
+def rising_bits(numbers: list[int], span: int) -> int:
+    """Bit i is set if the last number less i is among them. 0 unless they rise within `span`."""
+    if not numbers or not 0 <= (last := numbers[-1]) - numbers[0] < span:
+        return 0
+    if last - numbers[0] < len(numbers):
+        return (1 << len(numbers)) - 1 if numbers == list(range(numbers[0], last + 1)) else 0
+    if numbers != sorted(set(numbers)):
+        return 0
+    return sum([1 << last - number for number in numbers])
 
 
 def pack(fields: list[Any]) -> bytes:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from random import Random
 
 from rrnc_net import attacks
+from rrnc_net.attacks.tampering import Pollute
 from rrnc_net.lab.simulator import Conditions, Simulation
 from rrnc_net.network.shapes import layered
 from rrnc_net.protocol.node import NodeMachine
@@ -20,6 +21,14 @@ def noise(size, seed=0):
 
 def mesh(widths, rate=RATE, **changes):
     return replace(layered(widths, rate=rate, **{"generation_size": 16} | changes), version=2)
+
+
+class Switch(Pollute):
+    on = False
+
+    def tamper(self, packets):
+        if self.on:
+            super().tamper(packets)
 
 
 class Program:
@@ -60,7 +69,9 @@ class Program:
             stream.write(self.unwritten[:65536])
             self.unwritten = self.unwritten[65536:]
         self.at_eof = stream.at_eof
-        if not (self.unwritten or self._finished) and (self.at_eof if self.echoes else self.finishes):
+        if not (self.unwritten or self._finished) and (
+            self.at_eof if self.echoes else self.finishes
+        ):
             self._finished = True
             stream.finish()
 
@@ -89,7 +100,7 @@ class Tunnelled:
             for far in simulation.network.far_ends(name)
         }
         self.ends |= ends
-        simulation.programs[name] = lambda: any([self._serve(end) for end in ends.values()])
+        simulation.programs[name] = lambda: sum(map(self._serve, ends.values())) > 0
         simulation.install(links, NodeMachine(links, *ends.values()))
         simulation.poll(name)
 
