@@ -76,7 +76,9 @@ class _View:
         return f"{node}: {role}, up {uptime} ({model}, rrnc {version}, kernel {kernel})"
 
     def tables(self) -> Iterator[Table]:
-        if self._node.get("role") != "relay":
+        if self._now.samples("tunnel_up"):
+            yield self._tunnels()
+        elif self._node.get("role") != "relay":
             yield self._transfers()
         yield self._links()
         yield self._disputes()
@@ -99,6 +101,20 @@ class _View:
         if planned := total("planned_rate_bytes_per_second"):
             table.add_row(
                 "plan", f"{show_rate(8 * planned)}, the last of {total('plans_total'):,.0f}"
+            )
+        return table
+
+    def _tunnels(self) -> Table:
+        table = _table("tunnel with", "state", "open", "in all", "reset", "in", "out")
+        for labels, is_up in self._now.samples("tunnel_up")[: limits.SINKS]:
+            far = labels.get("far_end", "?")
+            counts = "open_connections", "connections_total", "resets_total"
+            table.add_row(
+                far,
+                "up" if is_up else "no session",
+                *(f"{self._now.total(f'tunnel_{name}', far_end=far):,.0f}" for name in counts),
+                self._rate("tunnel_received_bytes_total", far_end=far),
+                self._rate("tunnel_sent_bytes_total", far_end=far),
             )
         return table
 

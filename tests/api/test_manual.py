@@ -18,7 +18,7 @@ from tests.api.helpers import until
 MANUAL = (Path(__file__).parents[2] / "docs/python.md").read_text()
 # A new example fails here, until it has a test.
 (SET_UP,) = re.findall(r"^```sh\n(.*?)^```", MANUAL, re.DOTALL | re.MULTILINE)
-ONE_PROGRAM, THREE_HOSTS, TEST = re.findall(
+ONE_PROGRAM, THREE_HOSTS, TUNNEL, TEST = re.findall(
     r"^```python\n(.*?)^```", MANUAL, re.DOTALL | re.MULTILINE
 )
 
@@ -65,6 +65,14 @@ async def test_three_hosts(files, capsys):
         relay.cancel()
         sink.cancel()
     assert lines == ["received report.pdf 6", "received photos/a.jpg 5", "received readings.log 30"]
+
+
+async def test_the_tunnel_prints_what_its_comment_says(files, capsys):
+    network = rrnc_net.load_network("net.toml")
+    alice, r1, bob = map(rrnc_net.load_identity, ["alice.id", "r1.id", "bob.id"])
+    async with rrnc_net.Relay(network, "r1", identity=r1):
+        await run(TUNNEL)["on_both_ends"](network, alice, bob)
+    assert capsys.readouterr().out == re.search(r"  # (.*\n)", TUNNEL)[1]
 
 
 async def test_the_example_test_passes(tmp_path):

@@ -10,7 +10,7 @@ from tests.deploy.tools import ROOT, run
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd-analyze not found"),
-    pytest.mark.parametrize("role", ["relay", "sink", "source"]),
+    pytest.mark.parametrize("role", ["relay", "sink", "source", "tunnel"]),
 ]
 
 MOST_EXPOSURE = 20  # of 100; a unit without a sandbox has 96

@@ -1,6 +1,7 @@
 """`rrnc tunnel` as a command, and with real programs."""
 
 import json
+import re
 import select
 import shutil
 import signal
@@ -11,7 +12,9 @@ from random import Random
 from urllib.request import urlopen
 
 import pytest
+from click.testing import CliRunner
 
+from rrnc_net.cli.main import rrnc
 from rrnc_net.lab.loopback import free_addresses
 from rrnc_net.network.model import Model
 from rrnc_net.network.shapes import layered
@@ -67,15 +70,17 @@ def test_the_log_and_the_metrics_tell_of_a_refusal_and_a_source_cannot_run_besid
         port, metrics = free_addresses(2, socket.SOCK_STREAM)
         cluster.tunnel("sink", "--offer=ssh=22")
         source = cluster.tunnel("source", f"--listen={port}=sink/shh", f"--metrics={metrics}").up()
-        with socket.create_connection((port.host, port.port), DEADLINE_SECONDS) as client:
-            with pytest.raises(ConnectionResetError):
-                client.recv(1)
+        client = socket.create_connection((port.host, port.port), DEADLINE_SECONDS)
+        with client, pytest.raises(ConnectionResetError):
+            client.recv(1)
         line = source.logged("connection refused")
         assert (line["service"], line["reason"]) == ("shh", "no such service is offered to source")
         with urlopen(f"http://{metrics}/metrics") as page:
             text = page.read().decode()
         for name in "up", "connections_total", "resets_total":
             assert f'rrnc_tunnel_{name}{{far_end="sink"}} 1.0' in text
+        status = CliRunner().invoke(rrnc, ["status", str(metrics), "--interval", "0.1"]).output
+        assert re.search(r"^sink +up +0 +1 +1 ", status, re.MULTILINE)
         beside = cluster.source(tmp_path / "source.id")
         assert beside.finish() == 2 and "source runs a tunnel on this host" in beside.text
 
