@@ -121,6 +121,7 @@ SEND_BUFFER_BYTES = 512 * KIB  # of one connection, before its writer is paused
 FIRST_WINDOW_BYTES = 128 * KIB  # of one connection; it doubles while it holds a sender back
 CONNECTION_BYTES = 16 * MIB  # the largest window, and the most datagrams that wait in a mapping
 TUNNEL_POOL_BYTES = 64 * MIB  # for all that connections have beyond their first window
+UNREAD_BYTES = 256 * MIB  # more than all windows, but an idle one's credit outlives its share
 TIMED_NOTES = 1024  # whose ACKs are awaited
 
 # The metrics port

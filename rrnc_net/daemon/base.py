@@ -17,6 +17,8 @@ from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.machine import Machine
 from rrnc_net.protocol.stats import Stats
 
+LAST_WORDS_SECONDS = 0.1  # for an Abort to leave, before the sockets close
+
 
 class Daemon(ABC):
     _entropy = staticmethod(os.urandom)

@@ -4,7 +4,7 @@ import asyncio
 import time
 from typing import Self
 
-from rrnc_net.daemon.base import Daemon
+from rrnc_net.daemon.base import LAST_WORDS_SECONDS, Daemon
 from rrnc_net.daemon.files import FolderStore, Store
 from rrnc_net.daemon.files.exchange import records
 from rrnc_net.daemon.host import HostSettings
@@ -19,8 +19,6 @@ from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.links import Links
 from rrnc_net.protocol.node import NodeMachine
 from rrnc_net.protocol.sink import Sink
-
-_LAST_WORDS = 0.1  # for an Abort to leave, before the sockets close
 
 
 class SinkDaemon(Daemon):
@@ -65,7 +63,7 @@ class SinkDaemon(Daemon):
             task.cancel()
         failed_at = max(intake.failed_at for intake in self._intakes.values())
         try:
-            await asyncio.sleep(max(0.0, failed_at + _LAST_WORDS - time.monotonic()))
+            await asyncio.sleep(max(0.0, failed_at + LAST_WORDS_SECONDS - time.monotonic()))
         finally:
             await super().__aexit__()
             for intake in self._intakes.values():
@@ -98,7 +96,8 @@ class SinkDaemon(Daemon):
         self._links, store, turn, version = links, self._store, asyncio.Lock(), 1
         for source in self.network.far_ends(self.node.name):
             if isinstance(store, FolderStore):
-                store, turn, version = store.another(), asyncio.Lock(), records.VERSION
+                store = store.another() if self._intakes else store
+                turn, version = asyncio.Lock(), records.VERSION
             flow = FlowLinks(links, transfer_flow(self.network, source))
             sink = Sink(flow, self._key, self._timeout, self._compare_plain, version)
             self._intakes[source] = Intake(

@@ -80,8 +80,9 @@ async def exchange(opening, data):
 
 async def until(condition):
     async with asyncio.timeout(60):
-        while not condition():
+        while not (result := condition()):
             await asyncio.sleep(0.01)
+    return result
 
 
 def reset(writer):
@@ -103,19 +104,73 @@ async def test_streams_are_opened_and_accepted_and_each_knows_its_source(site):
         assert await exchange(opening, DATA) == name.encode() + DATA
 
 
-async def test_what_is_written_before_a_tunnel_closes_still_arrives(site):
+@pytest.mark.parametrize("size", [2, limits.FIRST_WINDOW_BYTES, len(DATA)])
+async def test_what_is_written_before_a_tunnel_closes_still_reaches_a_late_reader(site, size):
     received = asyncio.get_running_loop().create_future()
 
     async def take(reader, writer):
+        await asyncio.sleep(0.4)
         received.set_result(await reader.read())
         writer.close()
 
     (await site.open("bob")).accept("take", take)
     async with site.make("alice") as alice:
         _, writer = await alice.open_connection("bob", "take")
-        writer.write(DATA[:500_000])
+        writer.write(DATA[:size])
+        writer.write_eof()
+        await writer.drain()
         writer.close()
-    assert await received == DATA[:500_000]
+        await writer.wait_closed()
+    assert await received == DATA[:size]
+
+
+async def test_a_handler_that_fails_ends_only_its_connection(site):
+    errors, bob, alice = [], await site.open("bob"), await site.open("alice")
+    asyncio.get_running_loop().set_exception_handler(lambda _, context: errors.append(context))
+    bob.accept("faulty", lambda reader, writer: 1 / 0)
+    bob.accept("echo", echo)
+    with pytest.raises(ConnectionResetError, match="the program has failed"):
+        await exchange(alice.open_connection("bob", "faulty"), b"")
+    assert await exchange(alice.open_connection("bob", "echo"), b"hi") == b"hi"
+    assert isinstance(errors[0]["exception"], ZeroDivisionError)
+
+
+async def test_a_tunnel_that_crashes_resets_its_streams(site):
+    (await site.open("bob")).accept("echo", echo)
+    with pytest.raises(RuntimeError, match="a bug"):
+        async with site.make("alice") as alice:
+            reader, _ = await alice.open_connection("bob", "echo")
+            alice._daemon._driver.stop(RuntimeError("a bug"))
+            with pytest.raises(ConnectionResetError, match="alice has failed"):
+                await reader.read()
+            await alice.serve_forever()
+
+
+async def test_a_client_that_leaves_before_its_answer_harms_nobody(site):
+    port = await site.forward(await site.serve(echo))
+    for _ in range(5):
+        async with connected(asyncio.open_connection(HOST, port)) as (_, writer):
+            writer.write(b"bye")
+    assert await exchange(asyncio.open_connection(HOST, port), b"hi") == b"hi"
+    await until(lambda: not site.alice._daemon.stats.tunnels["bob"].open_connections)
+
+
+async def test_a_client_that_resets_while_it_is_held_back_is_noticed(site, monkeypatch):
+    monkeypatch.setattr("rrnc_net.daemon.tunnel.daemon._SWEEP_SECONDS", 0.05)
+    held = []
+    port = await site.forward(await site.serve(lambda *streams: held.append(streams)))
+    _, writer = await asyncio.open_connection(HOST, port)
+    writer.write(DATA * 20)
+    (half,) = await until(lambda: site.alice._daemon._sockets)
+    stream = half._stream._stream
+    while True:
+        sent = stream._sent
+        await asyncio.sleep(0.3)
+        if held and stream._sent == sent:
+            break
+    reset(writer)
+    await until(lambda: not (site.alice._daemon._sockets or site.bob._daemon._sockets))
+    held[0][1].close()
 
 
 async def test_only_what_is_offered_to_a_source_can_be_reached(site):

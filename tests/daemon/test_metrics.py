@@ -17,6 +17,7 @@ from rrnc_net.daemon.relay import RelayDaemon
 from rrnc_net.lab.loopback import free_addresses, on_loopback
 from rrnc_net.network import shapes
 from rrnc_net.network.model import Address
+from rrnc_net.protocol.stats import TunnelStats
 from tests.api.helpers import DEADLINE_SECONDS, noise
 
 ANY_PORT = Address("127.0.0.1", 0)
@@ -111,6 +112,7 @@ async def test_the_manual_lists_every_metric_with_its_labels(daemon, address):
     daemon.stats.drops["stranger"] += 1
     daemon.stats.verdicts["r1", "sink", "junk"] += 1
     daemon.stats.links["source"].drops["duplicate"] += 1
+    daemon.stats.tunnels["sink"] = TunnelStats()
     daemon.stats.links["source"].handshake_at = daemon.clock.now()
     page = (await ask(address, b"GET /metrics HTTP/1.1\r\n\r\n")).partition(b"\r\n\r\n")[2]
     served = {
@@ -122,7 +124,9 @@ async def test_the_manual_lists_every_metric_with_its_labels(daemon, address):
     rows = re.findall(r"^\| (`rrnc_[^|]+)\|([^|]*)\|", MANUAL.read_text(), re.MULTILINE)
     link = {"neighbour", "place"}
     assert served == {
-        name: set(re.findall(r"`(\w+)`", labels)) | (link if "_link_" in name else set())
+        name: set(re.findall(r"`(\w+)`", labels))
+        | (link if "_link_" in name else set())
+        | ({"far_end"} if "_tunnel_" in name else set())
         for names, labels in rows
         for name in re.findall(r"`(\w+)`", names)
     }

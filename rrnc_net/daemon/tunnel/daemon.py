@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, Self
 
 from rrnc_net import limits
 from rrnc_net.daemon import log
-from rrnc_net.daemon.base import Daemon
+from rrnc_net.daemon.base import LAST_WORDS_SECONDS, Daemon
 from rrnc_net.daemon.host import HostSettings
 from rrnc_net.daemon.loglimit import LogLimiter
 from rrnc_net.daemon.tunnel.services import Listener, Offer, Port
-from rrnc_net.daemon.tunnel.tcp import SocketHalf
+from rrnc_net.daemon.tunnel.tcp import SocketHalf, reset_on_close
 from rrnc_net.daemon.tunnel.transport import StreamTransport
 from rrnc_net.daemon.tunnel.udp import UdpDialler, UdpListener
 from rrnc_net.errors import ConfigError
@@ -29,8 +29,7 @@ from rrnc_net.protocol.tunnel.stream import Stream
 
 _DIAL_SECONDS = 10.0
 _DRAIN_SECONDS = 3.0  # at the end, for what programs have written
-_LAST_WORDS_SECONDS = 0.1  # for an Abort to leave, before the sockets close
-_EXPIRY_SECONDS = 10.0  # between looks at the UDP mappings
+_SWEEP_SECONDS = 5.0  # between looks at what is idle
 _REPEAT_SECONDS = 10.0  # between equal lines of the log
 
 
@@ -76,7 +75,8 @@ class TunnelDaemon(Daemon):
             raise
         for listener in self._listeners:  # so that a mistake shows before the first client comes
             self._end_with(listener.sink).connect(self.clock.now())
-        self._run(self._expire_mappings())
+        self._run(self._sweep())
+        self._run(self._reset_after_a_crash())
         self._driver.wake()
         return self
 
@@ -90,7 +90,7 @@ class TunnelDaemon(Daemon):
                 end.hang_up(self.clock.now(), f"{self.node.name} has stopped")
                 self._serve(end)
             self._driver.poll()
-            await asyncio.sleep(_LAST_WORDS_SECONDS)
+            await asyncio.sleep(LAST_WORDS_SECONDS)
         finally:
             for task in self._tasks:
                 task.cancel()
@@ -185,9 +185,9 @@ class TunnelDaemon(Daemon):
         (port, sink, service), loop = listener, asyncio.get_running_loop()
         try:
             if port.is_udp:
-                sock = await _udp_socket(port, socket.socket.bind)
+                udp = await _udp_socket(port, socket.socket.bind)
                 opener = partial(self._open_mapping, sink, service)
-                self._udp_listeners.append(UdpListener(sock, self._driver, opener))
+                self._udp_listeners.append(UdpListener(udp, self._driver, opener))
                 self._listening.callback(self._udp_listeners[-1].close)
             else:
                 server = await loop.create_server(
@@ -197,6 +197,8 @@ class TunnelDaemon(Daemon):
                     backlog=limits.CONNECTIONS,
                 )
                 self._listening.callback(server.close)
+                for sock in server.sockets:  # also for those that uvloop closes when it has no room
+                    reset_on_close(sock, True)
         except OSError as error:
             raise ConfigError(f"cannot listen on {port}: {_why(error)}") from None
         log.info("listening", port=str(port), far_end=sink, service=service)
@@ -218,11 +220,22 @@ class TunnelDaemon(Daemon):
         mapping = self._open(sink, service, is_mapping=True)
         return mapping if isinstance(mapping, Mapping) else None
 
-    async def _expire_mappings(self) -> None:
-        while self._udp_listeners:
-            await asyncio.sleep(_EXPIRY_SECONDS)
+    async def _sweep(self) -> None:
+        while True:
+            await asyncio.sleep(_SWEEP_SECONDS)
             for listener in self._udp_listeners:
                 listener.expire()
+            for half in list(self._sockets):
+                half.check()
+
+    async def _reset_after_a_crash(self) -> None:
+        """A program that waits for its streams would never get to close the tunnel."""
+        with suppress(Exception):
+            await self._driver.wait()
+        self._listening.close()
+        for end in self._ends.values():
+            end.reset_all(f"{self.node.name} has failed")
+            self._serve(end)
 
     def _take(self, source: str, connection: Connection) -> None:
         """A source learns nothing of the services that it may not use."""

@@ -5,13 +5,19 @@ So even a tunnel that is killed cuts no connection short in silence.
 """
 
 import asyncio
+import errno
 import socket
 import struct
 from collections.abc import Callable
 from contextlib import suppress
-from typing import cast
+from typing import Any, cast
 
 from rrnc_net.daemon.tunnel.transport import StreamTransport
+
+
+def reset_on_close(sock: Any, resets: bool) -> None:
+    with suppress(OSError):  # it has been reset already
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", resets, 0))
 
 
 class _Half(asyncio.Protocol):
@@ -38,10 +44,14 @@ class _Half(asyncio.Protocol):
 
     def eof_received(self) -> bool:
         self.at_eof = True
-        if not self.other.transport.is_closing():
-            self.other.transport.write_eof()
-        if self.other.at_eof:
-            self.finish()
+        try:
+            if not self.other.transport.is_closing():
+                self.other.transport.write_eof()
+        except OSError:  # that socket has been reset
+            self.other.transport.abort()
+        else:
+            if self.other.at_eof:
+                self.finish()
         return True
 
     def finish(self) -> None:
@@ -60,13 +70,28 @@ class SocketHalf(_Half):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        self._reset_on_close(True)
-        self._set(socket.SO_KEEPALIVE, 1)  # or a client that vanishes would keep its connection
+        self._socket = transport.get_extra_info("socket")
+        reset_on_close(self._socket, True)
+        with suppress(OSError):  # or a client that vanishes would keep its connection
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         self._live.add(self)
         self.other = _StreamHalf()
         self.other.other = self
         self._stream = self._join(self.other)
         if self._stream is None:
+            self.abort()
+
+    def eof_received(self) -> bool:
+        # Under uvloop 0.21 and 0.22, a reset that comes with the last data looks like an end.
+        if self._take_error() in (0, errno.EPIPE):
+            return super().eof_received()
+        self.abort()
+        return True
+
+    def check(self) -> None:
+        """While nothing is read or written, no reset would be noticed."""
+        is_flushed = not self.transport.get_write_buffer_size()
+        if self._take_error() or (self._stream and self._stream.is_stale and is_flushed):
             self.abort()
 
     def finish(self) -> None:
@@ -81,17 +106,16 @@ class SocketHalf(_Half):
     def connection_lost(self, error: Exception | None) -> None:
         self._live.discard(self)
         if self._stream and self._in_order and error is None:
-            self._reset_on_close(False)
+            reset_on_close(self._socket, False)
             self._stream.close()
         elif self._stream:
             self._stream.abort()
 
-    def _reset_on_close(self, resets: bool) -> None:
-        self._set(socket.SO_LINGER, struct.pack("ii", resets, 0))
-
-    def _set(self, option: int, value: int | bytes) -> None:
-        with suppress(OSError):  # it has been reset already
-            self.transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, option, value)
+    def _take_error(self) -> int:
+        try:
+            return int(self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR))
+        except OSError:  # it is closed
+            return 0
 
 
 class _StreamHalf(_Half):

@@ -1,7 +1,8 @@
 """A tunnel's stream as an asyncio transport."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from rrnc_net import limits
@@ -11,7 +12,11 @@ _READ_BYTES = 256 * limits.KIB  # as asyncio reads from a socket
 
 
 class StreamTransport(asyncio.Transport):
-    """`wake` has the tunnel polled."""
+    """`wake` has the tunnel polled.
+
+    As in TCP, a stream that has arrived whole can be read to its end after a reset. The program
+    hears of that reset when it writes.
+    """
 
     def __init__(
         self,
@@ -24,10 +29,16 @@ class StreamTransport(asyncio.Transport):
         self._stream, self._protocol, self._wake = stream, protocol, wake
         self._loop = asyncio.get_running_loop()
         self._reading, self._writing = True, True
-        self._closing = self._told_eof = self._wrote_eof = False
+        self._closing = self._lost = self._told_eof = self._wrote_eof = False
         stream.on_news = self._serve
-        protocol.connection_made(self)
+        with self._guarding():
+            protocol.connection_made(self)
         self._loop.call_soon(self._catch_up)
+
+    @property
+    def is_stale(self) -> bool:
+        """It has been reset, and nothing is left to read."""
+        return self._stream.failure is not None and self._told_eof
 
     def get_protocol(self) -> asyncio.BaseProtocol:
         return self._protocol
@@ -52,6 +63,9 @@ class StreamTransport(asyncio.Transport):
     def write(self, data: bytes | bytearray | memoryview) -> None:
         if self._wrote_eof:
             raise RuntimeError("cannot write after write_eof()")
+        if self._stream.failure is not None:
+            self._loop.call_soon(self._fail)
+            return
         self._stream.write(data)
         self._wake()
         if self._writing and not (self._stream.writable or self._closing):
@@ -78,34 +92,60 @@ class StreamTransport(asyncio.Transport):
 
     def close(self) -> None:
         if not self._closing:
+            self._closing = True
             self._stream.close()
-            self._end(None)
+            self._loop.call_soon(self._catch_up)
 
-    def abort(self, reason: str = "the program has reset it") -> None:
-        if not self._closing:
-            self._stream.reset(reason)
-            self._end(None)
+    def abort(self) -> None:
+        self._end("the program has reset it", None)
 
-    def _end(self, error: Exception | None) -> None:
-        self._closing = True
-        self._wake()
-        self._loop.call_soon(self._protocol.connection_lost, error)
+    def _fail(self) -> None:
+        failure = self._stream.failure or ""
+        self._end(failure, ConnectionResetError(failure))
+
+    def _end(self, reason: str | None, error: Exception | None) -> None:
+        if not self._lost:
+            self._closing = self._lost = True
+            self._stream.on_news = None
+            if reason is not None:
+                self._stream.reset(reason)
+            self._wake()
+            self._loop.call_soon(self._protocol.connection_lost, error)
+
+    @contextmanager
+    def _guarding(self) -> Iterator[None]:
+        """As with asyncio's own transports, a protocol's mistake ends only its connection."""
+        try:
+            yield
+        except Exception as error:
+            context = {"message": "a tunnel's protocol has failed", "protocol": self._protocol}
+            self._loop.call_exception_handler(context | {"exception": error})
+            self._end("the program has failed", error)
 
     def _catch_up(self) -> None:
         self._serve()
         self._wake()
 
     def _serve(self) -> None:
-        stream, failure = self._stream, self._stream.failure
-        while not self._closing and (self._reading or failure is not None):
+        stream = self._stream
+        if not self._closing:
+            with self._guarding():
+                self._hand_on(stream)
+        elif stream.failure is not None and stream.has_written:
+            self._fail()
+        elif not stream.is_sending:
+            self._end(None, None)
+
+    def _hand_on(self, stream: Stream) -> None:
+        failed = stream.failure is not None and not (stream.is_complete and self._writing)
+        while not self._closing and (self._reading or failed):
             if not (data := stream.read(_READ_BYTES)):
                 break
             self._protocol.data_received(data)
         if self._closing:
             return
-        if failure is not None:
-            stream.reset(failure)
-            self._end(ConnectionResetError(failure))
+        if failed:
+            self._fail()
             return
         if not self._writing and stream.writable:
             self._writing = True

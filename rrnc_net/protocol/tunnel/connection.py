@@ -22,6 +22,7 @@ class Commons:
     sending: dict["Connection", None] = field(default_factory=dict)  # those that may have frames
     news: dict["Connection", None] = field(default_factory=dict)  # that their programs must see
     pool: int = limits.TUNNEL_POOL_BYTES  # still free
+    unread_bytes: int = 0  # of streams
 
 
 class Connection(ABC):
@@ -35,7 +36,9 @@ class Connection(ABC):
         self.on_news: Callable[[], None] | None = None  # for whoever runs the tunnel
         self.allowance = limits.FIRST_WINDOW_BYTES
         self.spilled_at = -NEVER  # when it last sent in a generation
+        self._used = False  # its allowance, since the last `rest`
         self._control: deque[Frame] = deque()
+        self._held_bytes = 0
         self._released = False  # by the program
         self._reason: str | None = None  # of a Reset that has yet to be sent
         self._ended = False  # nothing more will be sent
@@ -65,7 +68,7 @@ class Connection(ABC):
         self.reset("")
 
     def reset(self, reason: str) -> None:
-        if not (self._released or self._ended):
+        if not (self._ended or self._reason is not None):
             self._reason = printable(reason, _REASON_CHARS)
             self._commons.stats.resets += bool(reason)
         self._release()
@@ -109,6 +112,19 @@ class Connection(ABC):
     def fits(self, now: float, room: int) -> bool:
         """Whether Notes with this much room will do for what is pending."""
         return True
+
+    def rest(self) -> None:
+        """Give the pool back what has not been used since the last call."""
+        if not (self._used or self._held_bytes):
+            self._shrink()
+        self._used = False
+
+    def forget(self) -> None:
+        self._shrink()
+
+    def _shrink(self) -> None:
+        self._commons.pool += self.allowance - limits.FIRST_WINDOW_BYTES
+        self.allowance = limits.FIRST_WINDOW_BYTES
 
     def _grow(self, wanted: int) -> None:
         commons = self._commons

@@ -22,6 +22,7 @@ from rrnc_net.protocol.tunnel.connection import Connection
 from rrnc_net.protocol.tunnel.dispatcher import Dispatcher
 from rrnc_net.protocol.tunnel.frames import FRAME_OVERHEAD_BYTES, PARCEL_OVERHEAD_BYTES
 from rrnc_net.protocol.tunnel.multiplexer import Multiplexer
+from rrnc_net.protocol.tunnel.stream import Stream
 from rrnc_net.protocol.wire import PeerError
 
 IDLE = "the tunnel is idle"
@@ -61,8 +62,12 @@ class TunnelEnd:
 
     @property
     def drained(self) -> bool:
-        """Whether the far end has all that could be sent."""
-        return self._session is None or not self.stats.up or self._session.dispatcher.idle
+        """Whether the far end has all that programs have written."""
+        session = self._session
+        if session is None or not (self.stats.up or session.mux.connections):
+            return True
+        streams = (one for one in session.mux.connections.values() if isinstance(one, Stream))
+        return session.dispatcher.idle and not any(stream.unsent_bytes for stream in streams)
 
     @property
     def has_frames(self) -> bool:
@@ -85,13 +90,18 @@ class TunnelEnd:
 
     def hang_up(self, now: float, reason: str) -> None:
         if session := self._session:
+            self.reset_all(reason)
+            self.source.abort(now, reason)
+            self._sink.abort(now, session.incoming, reason)
+            self._sink_due_at = self._source_due_at = now
+
+    def reset_all(self, reason: str) -> None:
+        """End the session, without a word to the far end."""
+        if session := self._session:
             self._session, self.stats.up = None, False
             session.mux.fail(reason)
             self._news += session.mux.commons.news
             self.endings.append(reason)
-            self.source.abort(now, reason)
-            self._sink.abort(now, session.incoming, reason)
-            self._sink_due_at = self._source_due_at = now
 
     def take_news(self) -> list[Connection]:
         news, self._news = self._news, []

@@ -26,7 +26,7 @@ class Mapping(Connection):
         self._longest = longest
         self._unsent: deque[Datagram] = deque()
         self._unread: list[bytes] = []
-        self._unsent_bytes = self._held_bytes = self._written = 0
+        self._unsent_bytes = self._written = 0
         self._prompt_at = self._strict_until = -NEVER
         self._replay = ReplayWindow(_REMEMBERED_DATAGRAMS)
         self._least_delay = self._late_since = NEVER  # the first includes the clocks' offset
@@ -51,7 +51,7 @@ class Mapping(Connection):
         return is_quiet and all(size_of(one) <= room for one in self._unsent)
 
     def _hold(self, data: bytes) -> bool:
-        held = self._held_bytes + len(data) + _DATAGRAM_BYTES
+        held, self._used = self._held_bytes + len(data) + _DATAGRAM_BYTES, True
         if held > self.allowance:
             self._grow(self.allowance)
         if fits := held <= self.allowance:

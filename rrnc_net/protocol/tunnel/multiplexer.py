@@ -12,6 +12,8 @@ from rrnc_net.protocol.tunnel.mapping import Mapping
 from rrnc_net.protocol.tunnel.stream import Stream
 from rrnc_net.protocol.wire import PeerError
 
+_REST_SECONDS = 5.0  # longer than a stall that steering mends
+
 
 class Multiplexer:
     def __init__(self, dials: bool, longest_datagram: int, stats: TunnelStats) -> None:
@@ -20,6 +22,7 @@ class Multiplexer:
         self.connections: dict[int, Connection] = {}
         self._opened = [0, 0]  # streams, and mappings
         self._closed = 0  # as the sink has said
+        self._rests_at = 0.0
 
     @property
     def is_full(self) -> bool:
@@ -38,6 +41,10 @@ class Multiplexer:
         return connection
 
     def handle(self, now: float, frame: Frame) -> None:
+        if now >= self._rests_at:
+            self._rests_at = now + _REST_SECONDS
+            for one in self.connections.values():
+                one.rest()
         if isinstance(frame, Closed):
             if not self._dials:
                 raise PeerError("wrong-direction")
@@ -56,7 +63,7 @@ class Multiplexer:
         del self.commons.sending[connection]
         if connection.over and connection.number in self.connections:
             del self.connections[connection.number]
-            self.commons.pool += connection.allowance - limits.FIRST_WINDOW_BYTES
+            connection.forget()
             self._stats.open_connections -= 1
 
     def take_closed(self) -> Closed | None:

@@ -20,15 +20,28 @@ class Stream(Connection):
         self._finishing = self._finished = False  # the program has ended its side; that has gone
         self._unread = bytearray()
         self._early: dict[int, bytes] = {}  # by offset
-        self._early_bytes = 0
         self._received, self._granted = 0, limits.FIRST_WINDOW_BYTES
         self._length: int | None = None
         self._reset: Reset | None = None  # that has overtaken the last bytes
-        self._starved = False
+        self._starved = self._dropped_unsent = False
 
     @property
     def writable(self) -> bool:
-        return len(self._unsent) < min(limits.SEND_BUFFER_BYTES, self._credit - self._sent)
+        room = min(limits.SEND_BUFFER_BYTES, self._credit - self._sent)
+        return len(self._unsent) < room or self._finished  # no credit follows the end
+
+    @property
+    def has_written(self) -> bool:
+        return bool(self._sent or self._unsent or self._dropped_unsent)
+
+    @property
+    def is_sending(self) -> bool:
+        return not (self._finished or self._ended)
+
+    @property
+    def is_complete(self) -> bool:
+        """All that the far end had to say is here."""
+        return self._received == self._length
 
     @property
     def unsent_bytes(self) -> int:
@@ -36,7 +49,7 @@ class Stream(Connection):
 
     @property
     def at_eof(self) -> bool:
-        return self._received == self._length and not self._unread
+        return self.is_complete and not self._unread
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
         if not (self._ended or self._finishing or self._released):
@@ -51,12 +64,13 @@ class Stream(Connection):
     def close(self) -> None:
         """What is written is still sent. As in TCP, bytes that nobody will read draw a reset."""
         self.finish()
-        self._release()
+        self._released = True
         self._check_end()
 
     def read(self, most: int) -> bytes:
         data = bytes(memoryview(self._unread)[:most])
         del self._unread[:most]
+        self._hold(-len(data))
         if self._starved and not self._unread:  # so the window was the limit, and not the reader
             self._starved = False
             self._grow(self.allowance)
@@ -67,14 +81,29 @@ class Stream(Connection):
         return data
 
     def fail(self, reason: str) -> None:
-        if self._finished and self._received == self._length:  # it only remains to be read
+        if self._finished and self.is_complete:  # it only remains to be read
             self._stop_sending()
         else:
             super().fail(reason)
 
+    def forget(self) -> None:
+        super().forget()
+        self._discard()
+
+    def _discard(self) -> None:
+        self._early.clear()
+        self._unread.clear()
+        self._hold(-self._held_bytes)
+
+    def _hold(self, size: int) -> None:
+        self._held_bytes, self._used = self._held_bytes + size, True
+        self._commons.unread_bytes += size
+
     def _stop_sending(self) -> None:
         super()._stop_sending()
+        self._dropped_unsent |= bool(self._unsent)
         self._unsent.clear()
+        self._tell_program()
 
     def _sent_bytes(self) -> int:
         return self._sent
@@ -97,7 +126,7 @@ class Stream(Connection):
         del self._unsent[:size]
         self._sent += size
         self._commons.stats.sent_bytes += size
-        if self.writable and not was_writable:
+        if self._finished or (self.writable and not was_writable):
             self._tell_program()
         self._check_end()
         return Segment(self.number, offset, self._finished, self._sent == self._credit, data)
@@ -121,17 +150,24 @@ class Stream(Connection):
         self._starved |= starved
         if data and offset >= self._received and offset not in self._early:
             self._early[offset] = data
-            self._early_bytes += len(data) + _EARLY_SEGMENT_BYTES
+            self._hold(len(data) + _EARLY_SEGMENT_BYTES)
         while piece := self._early.pop(self._received, b""):
-            self._early_bytes -= len(piece) + _EARLY_SEGMENT_BYTES
+            self._hold(-_EARLY_SEGMENT_BYTES)
             self._unread += piece
             self._received += len(piece)
             self._commons.stats.received_bytes += len(piece)
-        if self._early_bytes > 4 * self.allowance:  # they overlap
-            raise PeerError("out-of-range")
+        if self._commons.unread_bytes > limits.UNREAD_BYTES:
+            self._overflow()
         if self._reset:
             self._handle_reset(self._reset)
         self._check_end()
+
+    def _overflow(self) -> None:
+        self._discard()
+        self._length, self.failure = None, "the tunnel has too much that nobody reads"
+        if self._released:
+            self._reason = self.failure
+            self._wake()
 
     def _handle_reset(self, reset: Reset) -> None:
         """A server's last words often come just before its reset."""

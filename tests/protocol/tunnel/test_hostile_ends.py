@@ -30,7 +30,6 @@ def table(dials=False):
         [Segment(0, WINDOW, False, False, b"x")],
         [Segment(0, 0, True, False, b"x"), Segment(0, 1, False, False, b"x")],
         [Segment(0, 0, False, False, b"xx"), Segment(0, 0, True, False, b"x")],
-        [Segment(0, offset, False, False, bytes(60_000)) for offset in range(1, 20)],
         [Segment(1, 0, False, False, b"x")],
         [Datagram(0, 1, 0, b"x")],
         [Closed(5)],
@@ -58,6 +57,15 @@ def test_a_late_copy_of_an_open_does_not_open_again():
     mux.settle(connection)
     mux.handle(0, Open(0, "echo"))
     assert not mux.connections
+
+
+def test_segments_that_overlap_cannot_fill_the_memory(monkeypatch):
+    monkeypatch.setattr(limits, "UNREAD_BYTES", 1_000_000)
+    mux = table()
+    for offset in range(1, 40):
+        mux.handle(0, Segment(0, offset, False, False, bytes(60_000)))
+        assert mux.commons.unread_bytes <= limits.UNREAD_BYTES
+    assert mux.connections[0].failure and not mux.commons.unread_bytes
 
 
 def test_datagrams_that_nobody_reads_fill_no_more_than_the_pool():

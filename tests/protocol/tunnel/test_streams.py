@@ -18,6 +18,7 @@ def assert_nothing_is_left(net):
     net.until(lambda: not any(end.stats.open_connections for end in net.ends.values()))
     for mux in tables(net):
         assert not mux.connections and mux.commons.pool == limits.TUNNEL_POOL_BYTES
+        assert not mux.commons.unread_bytes
 
 
 @pytest.mark.parametrize("size", [0, 1, 1300, 5000, 300_000])
@@ -91,6 +92,21 @@ def test_the_window_grows_to_fill_a_long_path():
     before = len(net.served[0].received)
     net.simulation.advance(2)
     assert 8 * (len(net.served[0].received) - before) / 2 > 0.8 * 10 * RATE
+
+
+def test_an_idle_connection_gives_its_window_back_and_still_works():
+    net = Tunnelled(mesh([1], rate=10 * RATE), replace(LINK, delay=0.03))
+    client, other = net.open(data=noise(1_000_000)), net.open()
+    net.until(lambda: len(client.received) == 1_000_000)
+    assert all(mux.commons.pool < limits.TUNNEL_POOL_BYTES for mux in tables(net))
+    for _ in range(3):
+        net.simulation.advance(5)
+        net.round_trip(other)
+    assert all(mux.commons.pool == limits.TUNNEL_POOL_BYTES for mux in tables(net))
+    client.unwritten = memoryview(noise(1_000_000))
+    net.run(client)
+    net.until(lambda: len(client.received) == 2_000_000)
+    assert client.received == noise(1_000_000) * 2
 
 
 def test_connections_share_the_tunnel_equally():
