@@ -9,6 +9,7 @@ from rrnc_net.protocol.tunnel.frames import FRAME_OVERHEAD_BYTES, Credit, Frame,
 from rrnc_net.protocol.wire import PeerError
 
 _CREDIT_STEPS = 4  # in a window
+_WINDOW_GAIN = 4  # each growth costs a stall of a round trip
 _EARLY_SEGMENT_BYTES = 128  # of memory, beside its data
 
 
@@ -73,7 +74,7 @@ class Stream(Connection):
         self._hold(-len(data))
         if self._starved and not self._unread:  # so the window was the limit, and not the reader
             self._starved = False
-            self._grow(self.allowance)
+            self._grow((_WINDOW_GAIN - 1) * self.allowance)
         limit = self._received - len(self._unread) + self.allowance
         if self._length is None and _CREDIT_STEPS * (limit - self._granted) >= self.allowance:
             self._granted = limit
