@@ -23,6 +23,7 @@ _SHORT_RUN_JOBS = 16
 # Now and then the oldest job goes first. A small stage that only the most charged upstream has a
 # part in would otherwise wait for ever, behind those in which all have one.
 _TURNS_PER_OLDEST = 8
+_AHEAD = 1 << 62  # of all other short packets, for interactive ones
 _MAX_DEFICIT_BYTES = 1 << 20  # of a queue beyond its share; 80 ms at 100 Mbit/s
 
 
@@ -77,7 +78,7 @@ _charge = attrgetter("charged")
 
 
 def _age(queue: _Queue) -> int:
-    return min(heap[0][0] for heap in queue.heaps if heap)
+    return min(heap[0][1].serial for heap in queue.heaps if heap)
 
 
 class Scheduler:
@@ -106,7 +107,7 @@ class Scheduler:
             if queue not in job.queues and len(heap) < limits.QUEUED_JOBS:
                 if not queue.backlog:  # an idle queue saves no credit
                     queue.charged = max(queue.charged, self._clock)
-                heapq.heappush(heap, (job.serial, job))
+                heapq.heappush(heap, (job.serial - _AHEAD * job.source.group.is_interactive, job))
                 queue.backlog += job.count * job.source.frame
                 job.queues.append(queue)
         if not job.queues:

@@ -38,7 +38,8 @@ _MAX_PROBE_TIMEOUT_SECONDS = 0.25  # a probe is tiny, so it need not back off fa
 _SILENT_SECONDS = 0.3
 _SILENT_PROBES = 4
 _INTERACTIVE_SECONDS = 0.5  # after such a packet, the queue is kept short; spans a typist's pauses
-_INTERACTIVE_QUEUE_SECONDS = 0.010  # beside two reports' delay; under 100 ms over a few hops
+_INTERACTIVE_QUEUE_SECONDS = 0.008  # beside two reports' delay; under 100 ms over a few hops
+_INTERACTIVE_FRAMES = 8  # beyond the window and the pace: a burst, and some copies
 _LOSSY_SHARE = 0.02  # from here on, a stage is likelier than not to have lost a packet
 _BLACK_HOLE_PACKETS = 8  # under an initial window; at 20% loss, once in 400,000 by chance
 
@@ -173,6 +174,10 @@ class LinkSender:
                 rate, window = controller.pacing_rate(), controller.window(self._most_queued(now))
             budget = self._pacer.budget(now, rate)
             free = (window if self.has_keys else min(window, _KEYLESS_BYTES)) - self._in_flight
+            if job.source.group.is_interactive:  # it does not wait for a report, or for its turn
+                spare = _INTERACTIVE_FRAMES * self._frame
+                free += spare
+                budget += max(0.0, spare - max(0.0, self._pacer.next_send_at - now) * rate)
             if free <= 0 or not budget:
                 paced_until = self._pacer.next_send_at if free > 0 else NEVER
                 break
