@@ -26,6 +26,7 @@ RUNS = {
         "undeclared v2-new-port --model shared-secret --seconds 0.1 --write",
         r"(?s)secret: [0-9.]+ \(.*secret: [0-9.]+ s",
     ),
+    "tunnel": ("bulk-0 --seconds 1 --no-peers", r"rrnc: 0\.\d\d"),
     "speed": ("decode --repeats 1", r"rank 32 \| rrnc: [0-9.,]+ MB/s"),
     "endurance": (
         "invented-sink --model secret-channel --datagrams 300",
@@ -37,10 +38,10 @@ RUNS = {
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.slow
 def test_a_tiny_run_gives_a_figure(name, tmp_path):
-    if name in ("network", "fidelity") and (reason := netns.available()):
+    if name in ("network", "fidelity", "tunnel") and (reason := netns.available()):
         pytest.skip(reason)
-    if name == "folders" and not shutil.which("rsync"):
-        pytest.skip("rsync is not installed")
+    if (peer := {"folders": "rsync", "tunnel": "iperf3"}.get(name)) and not shutil.which(peer):
+        pytest.skip(f"{peer} is not installed")
     arguments, figure = RUNS[name]
     scratch = tmp_path / "scratch"
     scratch.mkdir()

@@ -53,7 +53,7 @@ def test_a_further_link_or_path_costs_next_to_nothing(seed, declared, least):
     [
         (cases.long_link(10, 0.3), 0.78),
         (cases.long_link(10, 0.6), 0.72),
-        (cases.lossy_chain(*[(20, 0.2)] * 4), 0.78),
+        (cases.lossy_chain(*[(20, 0.2)] * 4)._replace(seconds=20), 0.78),
         (cases.lossy_chain((60, 0.03), (40, 0.25), (60, 0.12)), 0.72),
     ],
     ids=["300 ms", "600 ms", "20% loss", "uneven loss"],

@@ -68,7 +68,8 @@ def test_a_relay_turns_bad_and_is_mended(kind):
         simulation.attacks["r1"] = attacks.find(kind)
         simulation.start("r1")
     simulation.advance(3)
-    assert net.share(2) > 0.7 and "r1" not in net.used
+    assert "r1" not in net.used
+    assert net.share(6) > 0.7  # output comes in whole generations, under three a second
 
     simulation.attacks.clear()
     simulation.start("r1")
@@ -91,7 +92,7 @@ def test_loss_outages_and_restarts_keep_no_honest_link_out(model):
     simulation.advance(8)
     simulation.advance(40, until=lambda: not net.source.stats.disputes)
     assert not net.source.stats.disputes and {"r1", "r2", "r3", "r4"} <= net.used
-    assert net.share(4) > 0.6
+    assert net.share(24) > 0.6  # under this loss, single seconds range from 0.2 to 1.2
     net.assert_no_honest_link_is_blamed()
 
 
