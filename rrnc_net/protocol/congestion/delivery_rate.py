@@ -162,7 +162,8 @@ class DeliveryRateController:
         overflow = self._round_lost > (self.random_loss.share + _OVERFLOW_LOSS_SHARE) * sent
         self._standing_queue = self._round_queued or (overflow and not self._starting)
         self._round_queued = True
-        if rate > self.rate or not self._round_app_limited or overdriven:
+        # A round in which nothing arrives is an outage, and says nothing of the rate after it.
+        if rate > self.rate or (rate and not self._round_app_limited) or overdriven:
             self._take_sample(rate, rtts)
         self._round_app_limited = self._app_limited or self._min_rtt.probing
 
