@@ -24,11 +24,11 @@ class Case(NamedTuple):
     warm_up: int
     declared: bool = False
 
-    def run(self, model: Model) -> Outcome:
+    def run(self, model: Model, seed: int = 0) -> Outcome:
         links = [(link.sender, link.receiver, link.rate) for link in self.network.links]
         setup = from_links(links, model=model), self.scenario
         setup = setup if self.declared else undeclared(*setup)
-        return rehearse(*setup, seconds=self.seconds, warm_up=self.warm_up)
+        return rehearse(*setup, seconds=self.seconds, warm_up=self.warm_up, seed=seed)
 
     def share(self, outcome: Outcome) -> float:
         """Of the honest flow; under attack, of what `rrnc plan` promises, if anything."""

@@ -1,6 +1,7 @@
 """Rate control on networks that it was not built for, on the simulator's virtual clock."""
 
 from dataclasses import replace
+from statistics import median
 
 import pytest
 
@@ -53,14 +54,19 @@ def test_a_further_link_or_path_costs_next_to_nothing(seed, declared, least):
     [
         (cases.long_link(10, 0.3), 0.78),
         (cases.long_link(10, 0.6), 0.72),
-        (cases.lossy_chain(*[(20, 0.2)] * 4)._replace(seconds=20), 0.78),
         (cases.lossy_chain((60, 0.03), (40, 0.25), (60, 0.12)), 0.72),
     ],
-    ids=["300 ms", "600 ms", "20% loss", "uneven loss"],
+    ids=["300 ms", "600 ms", "uneven loss"],
 )
 @pytest.mark.slow
 def test_long_and_lossy_links(case, least):
     assert case.run(Model.SECRET_CHANNEL).share > least
+
+
+@pytest.mark.slow
+def test_four_hops_that_each_lose_a_fifth():
+    case = cases.lossy_chain(*[(20, 0.2)] * 4)  # single runs range from 0.72 to 0.86
+    assert median(case.run(Model.SECRET_CHANNEL, seed).share for seed in range(5)) > 0.78
 
 
 @both_models

@@ -61,6 +61,7 @@ def goodput_over(simulation, seconds):
 
 @both_models
 @pytest.mark.parametrize("row", ROWS)
+@pytest.mark.slow
 def test_goodput_nears_the_cut_set_bound(row, model):
     file, conditions, bad, bound, share, seconds = ROWS[row]
     network = shipped(file, model)

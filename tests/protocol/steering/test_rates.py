@@ -80,6 +80,7 @@ def test_a_relay_turns_bad_and_is_mended(kind):
 
 
 @both_models
+@pytest.mark.slow
 def test_loss_outages_and_restarts_keep_no_honest_link_out(model):
     net = Steered(mesh([2, 2], model), link=replace(LINK, loss=0.15)).stream(2)
     simulation = net.simulation

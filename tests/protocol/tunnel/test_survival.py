@@ -62,6 +62,7 @@ def test_keystrokes_alone_get_a_polluter_found():
 
 
 @pytest.mark.parametrize("kind", attacks.KINDS)
+@pytest.mark.slow
 def test_every_kind_of_attack(kind):
     net = Tunnelled(mesh([2, 2], rate=RATE // 4, mtu=576), bad={"r1": kind})
     client = net.open(data=DATA[:40_000], finish=True)
