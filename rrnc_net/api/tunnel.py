@@ -37,9 +37,10 @@ class Tunnel(Node[TunnelDaemon]):
     ) -> None:
         super().__init__(network, bind, metrics, identity, via, bwlimit)
         name = self._name = tunnel_node(network, identity)
-        if offer or listen:
-            network.node(name, Role.SINK if offer else Role.SOURCE)
-            network.node(name, Role.SOURCE if listen else Role.SINK)
+        if offer:
+            network.node(name, Role.SINK)
+        if listen:
+            network.node(name, Role.SOURCE)
         self._offers: dict[str, services.Offer | Server] = {
             **services.offers_of(network, name, (offer or {}).items(), allow or {})
         }

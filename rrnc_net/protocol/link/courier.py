@@ -37,9 +37,7 @@ class Courier:
     def __init__(self, first: int, stats: LinkStats) -> None:
         self._next, self._stats = first, stats
         self._queues: dict[str, deque[tuple[bytes, bool]]] = {}  # by origin, the next one first
-        self._pieces: deque[tuple[bytes, bytes, bool]] = (
-            deque()
-        )  # of the message that is being sent
+        self._pieces: deque[tuple[bytes, bytes, bool]] = deque()  # of the current message
         self._unanswered: dict[bytes, _Unanswered] = {}
         self._receipts: list[bytes] = []
         self._partial: dict[int, dict[int, bytes]] = {}
