@@ -75,6 +75,8 @@ def test_an_address_is_lost_and_is_used_again(online):
     address, modem = hosts.leases["source", "modem"], hosts.device("modem")
     hosts.ip("source", f"rule add from {address} table 100")  # an address alone picks no route
     hosts.route_out("source", "modem", table=100)
+    # That route goes with the address. Until it is back, the main table would offer the cable.
+    hosts.ip("source", "route add unreachable default metric 9999 table 100")
     bond.start(lambda gateway: hosts.leases["source", gateway])
 
     hosts.ip("source", f"address delete {address}/32 dev {modem}")
