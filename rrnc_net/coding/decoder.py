@@ -14,7 +14,7 @@ import numpy as np
 from rrnc_net import limits
 from rrnc_net.coding.distil import distil
 from rrnc_net.coding.hashing import POINT_BYTES, capacity, points_for, syndromes
-from rrnc_net.coding.mixing import independent_rows
+from rrnc_net.coding.mixing import identity, independent_rows
 from rrnc_net.field import Matrix, matmul, row_reduce
 
 
@@ -33,12 +33,25 @@ def decode_plainly(Y: Matrix, b: int) -> Matrix | None:
     return reduced[:b, b:] if len(row_reduce(reduced, b)) == b else None
 
 
+def _combine(A: Matrix, P: Matrix) -> Matrix:
+    """A P. Packets that came uncoded make most rows of A unit vectors, which need no product."""
+    mixed = np.flatnonzero(A.sum(axis=1) != 1)
+    if 2 * len(mixed) > len(A):
+        return matmul(A, P)
+    W: Matrix = P[A.argmax(axis=1)]
+    W[mixed] = matmul(A[mixed], P)
+    return W
+
+
 class Decoder:
     """Collects packets and hash points, in any order, until they yield the b x n message W."""
 
     def __init__(self, b: int, n: int) -> None:
-        self.b, self._n = b, n
-        self.Y: Matrix = np.empty((0, b + n), np.uint8)
+        self.b, self._n, self.width = b, n, b + n
+        # Kept apart, so that the payloads of uncoded packets are the message as they lie.
+        self._C: Matrix = np.empty((0, b), np.uint8)
+        self._P: Matrix = np.empty((0, n), np.uint8)
+        self._added: list[Matrix] = []  # packets that are not in those yet
         self._origins: list[str] = []
         self._points: Matrix = np.empty((0, POINT_BYTES), np.uint8)
         self._H: Matrix = np.empty((b, 0), np.uint8)
@@ -52,26 +65,37 @@ class Decoder:
         self.redundant = 0  # packets that added nothing, while some are missing
         self.points_to_weigh = 0  # that would show whether the unused dirty packets had a use
 
+    @property
+    def packets(self) -> int:
+        return len(self._origins)
+
+    @property
+    def Y(self) -> Matrix:
+        """A copy of all packets."""
+        self._gather()
+        return np.hstack((self._C, self._P))
+
     def add_packets(self, rows: Matrix, origin: str = "") -> None:
         """Keep `rows`, perhaps without copying them. `origin` names the neighbour they are from."""
-        self.Y = np.concatenate((self.Y, rows)) if len(self.Y) else rows
+        self._added.append(rows)
         self._origins += [origin] * len(rows)
 
     def add_points(self, points: Matrix, H: Matrix) -> None:
         """Take more secret points (p x 16), and the message's hash at them (b x 16p)."""
-        done = self.Y[: len(self._S)]
         if len(self._points):
-            self._S = np.hstack((self._S, self._syndromes(done, points, H)))
+            done = len(self._S)
+            self._S = np.hstack((self._S, syndromes(self._C[:done], self._P[:done], points, H)))
             points, H = np.vstack((self._points, points)), np.hstack((self._H, H))
         self._points, self._H = points, H
 
     def decode(self) -> Matrix | None:
         """The message, or None with `missing` and `points_wanted` saying what to send next."""
         W = None
-        if len(self._points) and len(self.Y):
+        self._gather()
+        if len(self._points) and self.packets:
             W = self._solve(self._check())
         else:
-            self.missing = max(0, self.b - len(self.Y))
+            self.missing = max(0, self.b - self.packets)
         if W is None:
             self._prune()
         return W
@@ -85,16 +109,20 @@ class Decoder:
         }
 
     def forget_packets(self) -> None:
+        self._gather()
         self._keep([])
 
-    def _syndromes(self, Y: Matrix, points: Matrix, H: Matrix) -> Matrix:
-        return syndromes(Y[:, : self.b], Y[:, self.b :], points, H)
+    def _gather(self) -> None:
+        if self._added:
+            self._C = np.concatenate([self._C, *(rows[:, : self.b] for rows in self._added)])
+            self._P = np.concatenate([self._P, *(rows[:, self.b :] for rows in self._added)])
+            self._added = []
 
     def _check(self) -> list[int]:
         """Bring the syndromes up to date, and list the dirty rows."""
         first = len(self._S)
-        if first < len(self.Y):
-            S = self._syndromes(self.Y[first:], self._points, self._H)
+        if first < self.packets:
+            S = syndromes(self._C[first:], self._P[first:], self._points, self._H)
             self._S = np.vstack((self._S, S)) if first else S
             self._checked += self._origins[first:]
         if not np.count_nonzero(self._S):
@@ -104,25 +132,31 @@ class Decoder:
         return dirty
 
     def _solve(self, dirty: list[int]) -> Matrix | None:
-        b, m, p = self.b, len(self.Y), len(self._points)
-        clean = np.delete(self.Y, dirty, axis=0) if dirty else self.Y
-        clean_rank = len(clean)
+        b, m, p = self.b, self.packets, len(self._points)
+        C, P = self._C, self._P
+        if dirty:
+            C, P = np.delete(C, dirty, axis=0), np.delete(P, dirty, axis=0)
+        clean_rank = len(C)
         if clean_rank >= b or not dirty:
-            A, _, clean_rank = distil(clean[:, :b], clean[:, :0], 0)
-            if A is not None:
-                self.error_rank, self.surplus = 0, len(clean) - b
+            if C[:b].tobytes() == identity(b).tobytes():
+                W = P[:b]
+            else:
+                A, _, clean_rank = distil(C, C[:, :0], 0)
+                W = None if A is None else _combine(A, P)
+            if W is not None:
+                self.error_rank, self.surplus = 0, len(C) - b
                 self._weigh(len(dirty))
-                return matmul(A, clean[:, b:])
-        self.missing, self.redundant = b - clean_rank, len(clean) - clean_rank
+                return W
+        self.missing, self.redundant = b - clean_rank, len(C) - clean_rank
         if not dirty:
             return None
 
         vouched = capacity(p, self._n)
-        A, z, message_rank = distil(self.Y[:, :b], self._S, vouched)
+        A, z, message_rank = distil(self._C, self._S, vouched)
         self.error_rank = min(z, vouched + 1)
         if A is not None:
             self.surplus = m - b - z
-            return matmul(A, self.Y[:, b:])
+            return matmul(A, self._P)
         if z <= vouched:
             self.missing, self.redundant = b - message_rank, m - z - message_rank
             return None
@@ -151,11 +185,11 @@ class Decoder:
     def _prune(self) -> None:
         """Bound the pool: drop dependent rows, then the dirty rows of the worst neighbours."""
         most = self.b + max_error_rank(self.b)
-        if len(self.Y) <= most:
+        if self.packets <= most:
             return
         self._keep(independent_rows(self.Y))
-        while len(self.Y) > most:
-            suspect = np.ones(len(self.Y), bool)
+        while self.packets > most:
+            suspect = np.ones(self.packets, bool)
             suspect[: len(self._S)] = self._S.any(axis=1)
             rows = list(zip(self._origins, suspect.tolist(), strict=True))
             worst = Counter(origin for origin, dirty in rows if dirty).most_common(1)[0][0]
@@ -164,5 +198,5 @@ class Decoder:
 
     def _keep(self, rows: list[int]) -> None:
         self._S = self._S[[row for row in rows if row < len(self._S)]]
-        self.Y = self.Y[rows]
+        self._C, self._P = self._C[rows], self._P[rows]
         self._origins = [self._origins[row] for row in rows]

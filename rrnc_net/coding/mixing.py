@@ -31,7 +31,7 @@ def independent_rows(Y: Matrix) -> list[int]:
 
 
 @lru_cache(maxsize=8)
-def _identity(b: int) -> Matrix:
+def identity(b: int) -> Matrix:
     return np.eye(b, dtype=np.uint8)
 
 
@@ -49,7 +49,7 @@ class Encoder:
         first = self._plain_sent
         plain = min(len(out), b - first)
         if plain:
-            out[:plain, :b] = _identity(b)[first : first + plain]
+            out[:plain, :b] = identity(b)[first : first + plain]
             out[:plain, b:] = self.W[first : first + plain]
             self._plain_sent += plain
         if plain < len(out):
@@ -77,6 +77,16 @@ class Recoder:
     def rank(self) -> int:
         Y = self.rows()
         return 1 if len(Y) == 1 else len(row_reduce(Y.copy()))
+
+    def copy(self, first: int, out: Matrix) -> int:
+        """Fill `out` with the packets from `first` on, unmixed. Returns how many there were."""
+        count = 0
+        for part in self._parts:
+            if first < len(part) and count < len(out):
+                rows = part[first : first + len(out) - count]
+                out[count : (count := count + len(rows))] = rows
+            first = max(0, first - len(part))
+        return count
 
     def emit(self, out: Matrix) -> None:
         """Fill every row of `out` with a new packet."""

@@ -1,8 +1,8 @@
 """The relay. It holds no key of a transfer, and decodes nothing.
 
 It admits each upstream's quota of a group, waits briefly for the other upstreams, and sends each
-link its allotment, as random combinations of them all. It never mixes two groups, and sends nothing
-unless it has received something.
+link its allotment, as random combinations of them all. Under steering, a link that is due all of them
+gets them unmixed. It never mixes two groups, and sends nothing unless it has received something.
 """
 
 from collections.abc import Callable, Collection, Hashable
@@ -113,12 +113,13 @@ class Relay:
             progress = min(admitted[name] / promised[name] for name in awaited) - 1 / coming
         else:
             progress = sum(admitted.values()) / coming
-        arrivals.sent_at = now
+        arrivals.sent_at, is_steered = now, bool(source.group.plan) and not source.group.kind
         for name, total in self._allotment.totals(now, arrivals, source.mixer, parts).items():
             due = int(total * progress) if awaited else ceil(total * progress)
             job = arrivals.jobs.get(name) or Job(source, parts)
             if due > job.ordered:
                 arrivals.jobs[name], job.parts, job.total = job, parts, total
+                job.verbatim = is_steered and total == coming
                 self.links.senders[name].deliver(job, due)
         source.complete = admitted == arrivals.quotas
 

@@ -13,6 +13,7 @@ from operator import attrgetter
 
 from rrnc_net import limits
 from rrnc_net.coding.mixing import Encoder, Recoder
+from rrnc_net.field import Matrix
 from rrnc_net.protocol.wire import Group
 
 OWN = ""  # stands for the node itself, among its upstreams
@@ -59,8 +60,20 @@ class Job:
     acked_at: float = 0.0
     repairs_left: int = 0
     proactive: int = 0  # sent ahead of losses that have not come yet
+    verbatim: bool = False  # the link gets all that the node holds, so only repairs need mixing
+    copied: int = 0
     serial: int = 0
     queues: list["_Queue"] = field(default_factory=list)  # that it stands in
+
+    def emit(self, out: Matrix) -> None:
+        """Fill every row of `out` with the job's next packet."""
+        mixer, copied = self.source.mixer, 0
+        assert mixer is not None
+        if self.verbatim and isinstance(mixer, Recoder):
+            copied = mixer.copy(self.copied, out)
+            self.copied += copied
+        if copied < len(out):
+            mixer.emit(out[copied:])
 
 
 @dataclass(slots=True, eq=False)

@@ -230,10 +230,9 @@ class LinkSender:
 
     def _send(self, now: float, job: Job, count: int) -> Matrix:
         source = job.source
-        assert source.mixer is not None
         self._bursts.append(_Burst(self._next, count, now, job))
         batch = self.stamp(source.group, job.total, count)
-        source.mixer.emit(batch[:, -source.group.width :])
+        job.emit(batch[:, -source.group.width :])
         self.lanes.take(now, job, count, self._loss.share)
         job.in_flight += count
         if source.group.is_interactive:

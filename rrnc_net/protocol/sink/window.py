@@ -212,11 +212,11 @@ class ReceiveWindow:
             self.feedback.trouble(now)
         if decoder := generation.decoder:
             for neighbour, rows in arrivals.take_fresh():
-                if group.width == decoder.Y.shape[1]:
+                if group.width == decoder.width:
                     decoder.add_packets(rows, neighbour)
                 else:
                     self._stats.links[neighbour].drops["out-of-range"] += len(rows)
-            if group.width != decoder.Y.shape[1]:
+            if group.width != decoder.width:
                 return
         if stage not in generation.stages:
             generation.stages[stage], generation.stage = None, stage
@@ -306,7 +306,7 @@ class ReceiveWindow:
             generation = self._open[number]
             if generation.decoder is None:
                 continue
-            held += generation.decoder.Y.size
+            held += generation.decoder.packets * generation.decoder.width
             if held > limits.POOL_BYTES and number > self.base:
                 generation.decoder.forget_packets()
                 generation.sent = 0
