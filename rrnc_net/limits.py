@@ -76,6 +76,7 @@ BURSTS_IN_FLIGHT = 4096  # on one link
 REPORT_PACKETS = 1024  # the latest on a link, whose loss a report can name
 REPORT_SPAN_PACKETS = 16384  # older ones, up to here, count as arrived, unless the link is lossy
 REPAIRS_PER_PACKET = 2  # enough for 66% loss
+SLICES = 16  # of a jumbo packet
 
 # Flows. The budgets of a link, and of steering, hold for each.
 FULL_FLOWS = 4  # of one origin; if more are live at a node, they split as many budgets

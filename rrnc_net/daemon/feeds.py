@@ -98,7 +98,7 @@ class Conversation(Feed):
         began_at = clock.now()
         blamed_seconds: dict[str, float] = defaultdict(float)
         while not sender.ended:
-            if chunk := await self._worker.run(sender.read, limits.READ_AHEAD_CHUNK_BYTES):
+            for chunk in await self._worker.run(sender.read, limits.READ_AHEAD_CHUNK_BYTES):
                 yield chunk
             if sender.waiting:
                 self._source.flush()

@@ -12,6 +12,7 @@ from rrnc_net.daemon.driver import Driver
 from rrnc_net.daemon.files import DamagedPartialError, FolderStore, Store
 from rrnc_net.daemon.files.exchange import records
 from rrnc_net.daemon.files.exchange.receiver import Receiver
+from rrnc_net.daemon.files.joining import join_small
 from rrnc_net.daemon.news import Newsroom, Outcome, Receiving
 from rrnc_net.daemon.worker import Worker
 from rrnc_net.errors import TransferError
@@ -157,8 +158,8 @@ class Intake:
         self._look = asyncio.get_running_loop().call_later(_NEWS_SECONDS, look)
 
     def _write_all(self, batch: list[Data]) -> None:
-        # The copy pays: BLAKE3 is twice as fast on large pieces.
-        self._store.write(b"".join(event.data for event in batch))
+        for chunk in join_small(event.data for event in batch):
+            self._store.write(chunk)
         if batch[-1].final:
             self._store.commit()
 

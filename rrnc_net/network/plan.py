@@ -18,12 +18,15 @@ class Plan:
     rates: tuple[int, ...] | None  # of each flow, in bit/s, if they are known
     number: int = 0  # that a packet's header names it by; 0 is the network file's
     trial: bool = False  # its flow ends in links on probation, and carries no data
+    jumbo: bool = False  # its packets may fill several datagrams
 
     def followed_by(
-        self, number: int, flows: Sequence[Mapping[Edge, int]], trial: bool, rate: int = 0
+        self, number: int, flows: Sequence[Mapping[Edge, int]], trial: bool, rate: int, jumbo: bool
     ) -> "Plan":
         rates = (rate,) * len(flows) if rate else None
-        return replace(self, flows=tuple(flows), rates=rates, number=number, trial=trial)
+        return replace(
+            self, flows=tuple(flows), rates=rates, number=number, trial=trial, jumbo=jumbo
+        )
 
     @staticmethod
     @lru_cache(maxsize=32)

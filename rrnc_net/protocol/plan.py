@@ -15,6 +15,7 @@ class NodePlan:
     def __init__(self, plan: Plan, name: str) -> None:
         self._plan, self._name = plan, name
         self.number, self.trial, self.flows = plan.number, plan.trial, plan.flows
+        self.jumbo = plan.jumbo
         self.quotas = Quotas.of(plan)
         self.upstreams, self.downstreams = plan.upstreams[name], plan.downstreams[name]
         self._quotas_of = lru_cache(limits.CACHED_QUOTAS)(self._find_quotas)

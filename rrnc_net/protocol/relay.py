@@ -1,8 +1,8 @@
 """The relay. It holds no key of a transfer, and decodes nothing.
 
 It admits each upstream's quota of a group, waits briefly for the other upstreams, and sends each
-link its allotment, as random combinations of them all. Under steering, a link that is due all of them
-gets them unmixed. It never mixes two groups, and sends nothing unless it has received something.
+link its allotment, as random combinations of them all. Under steering, a link that is due all gets
+them unmixed. It never mixes two groups, and sends nothing unless it has received something.
 """
 
 from collections.abc import Callable, Collection, Hashable
@@ -87,6 +87,10 @@ class Relay:
         return self._deadline
 
     def _follow(self, plan: NodePlan) -> None:
+        if self._fanout.plan.jumbo and not plan.jumbo:  # the source sends their data anew
+            for arrivals in self._admissions[Kind.LONG]:
+                if arrivals.source.group.width > self.links.network.row_bytes:
+                    arrivals.source.mixer, arrivals.source.complete = None, True
         self._fanout.follow(plan)
         self._feeds |= dict.fromkeys(plan.upstreams, plan.in_use(plan.downstreams))
 

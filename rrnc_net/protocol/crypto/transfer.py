@@ -4,12 +4,13 @@ import struct
 from hmac import compare_digest
 
 import numpy as np
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Network
 from rrnc_net.protocol.crypto.keys import GROUP_TAG_BYTES, NONCE_BYTES, derive, expand, has_tag
-from rrnc_net.protocol.generations import Place, shape
+from rrnc_net.protocol.generations import Place, shape, span
 from rrnc_net.protocol.wire import AEAD_TAG_BYTES, Group, Kind, PeerError
 
 _NAME = struct.Struct(">4sIH")
@@ -22,27 +23,40 @@ class TransferKeys:
     def __init__(self, network: Network, transfer_key: bytes, own_key: bytes = bytes(32)) -> None:
         self._own_key = own_key
         self._network = network
-        self._cipher = AESGCM(derive(transfer_key, "generations"))
+        key = derive(transfer_key, "generations")
+        self._cipher, self._aes = AESGCM(key), algorithms.AES(key)
         self._tag_key = derive(transfer_key, "stages")
         self._transfer = derive(transfer_key, "name")[: 4 if network.version == 1 else 1]
         self._genuine: Group | None = None  # the last whose tag was checked
 
     def encrypt(
-        self, generation: int, place: Place, data: bytes | memoryview, compact: bool = False
+        self, generation: int, place: Place, *data: bytes | memoryview, compact: bool = False
     ) -> Matrix:
         """The generation's message: ciphertext, AEAD tag and zeros, one row to a packet."""
         rows, columns = shape(self._network, place.length, compact)
         flat = np.empty(rows * columns, np.uint8)
-        used = place.length + AEAD_TAG_BYTES
-        nonce = generation.to_bytes(NONCE_BYTES)
-        self._cipher.encrypt_into(nonce, data, _PLACE.pack(*place), flat.data[:used])
-        flat[used:] = 0
+        nonce, associated, out = self._nonce(generation, place), _PLACE.pack(*place), flat.data
+        end = place.length + AEAD_TAG_BYTES
+        if len(data) == 1:
+            self._cipher.encrypt_into(nonce, data[0], associated, out[:end])
+        else:  # slower to set up, but it saves joining them
+            cipher, at = Cipher(self._aes, modes.GCM(nonce)).encryptor(), 0
+            cipher.authenticate_additional_data(associated)
+            for piece in data:
+                at += cipher.update_into(piece, out[at:])
+            out[at:end] = cipher.finalize() + cipher.tag
+        flat[end:] = 0
         return flat.reshape(rows, columns)
 
     def decrypt(self, generation: int, place: Place, message: Matrix) -> bytes:
         """Raises InvalidTag if the message is wrong, which the hash should have prevented."""
         sealed = message.reshape(-1).data[: place.length + AEAD_TAG_BYTES]
-        return self._cipher.decrypt(generation.to_bytes(NONCE_BYTES), sealed, _PLACE.pack(*place))
+        return self._cipher.decrypt(self._nonce(generation, place), sealed, _PLACE.pack(*place))
+
+    def _nonce(self, generation: int, place: Place) -> bytes:
+        """If a jumbo generation is split, its first part has the same number."""
+        is_jumbo = span(self._network, place.length) > 1
+        return bytes([is_jumbo]) + generation.to_bytes(NONCE_BYTES - 1)
 
     def name_stage(self, generation: int, stage: int, unnamed: Group) -> Group:
         """The tag keeps relays from inventing stages, or from knowing one before it is sent.

@@ -55,6 +55,10 @@ class Arrivals:
         fresh, self.fresh = self.fresh, []
         return fresh
 
+    def vouch(self, coefficients: int) -> None:
+        """All rows so far have passed the hash, so a witness needs only their coefficients."""
+        self.kept = [(sender, rows[:, :coefficients].copy()) for sender, rows in self.kept]
+
 
 class Admission:
     """The groups of one kind."""
@@ -108,7 +112,9 @@ class Admission:
         arrivals.admitted[sender], arrivals.admitted_at[sender] = before + count, now
         promised = max(total, before + count, arrivals.promised.get(sender, 0))
         arrivals.promised[sender] = min(promised, quota)
-        arrivals.fresh.append((sender, rows[:count].copy()))
+        # Jumbo packets were joined in memory of their own. The others lie in a socket's buffer.
+        is_own = count == len(rows) and group.width > self._links.network.row_bytes
+        arrivals.fresh.append((sender, rows if is_own else rows[:count].copy()))
         if self._keeps_rows:
             arrivals.kept.append(arrivals.fresh[-1])
         self._charge(now, sender, arrivals, count * group.width)
@@ -127,7 +133,8 @@ class Admission:
         self.deadline = now + _SWEEP_INTERVAL_SECONDS if self._groups else NEVER
 
     def _begin(self, now: float, group: Group) -> Arrivals:
-        source = PacketSource(group, None, now + limits.GROUP_SECONDS)
+        frame = self._links.node.slicing.frame_bytes(group)
+        source = PacketSource(group, None, now + limits.GROUP_SECONDS, frame)
         plan = self._links.plans[group.plan]
         quotas = plan.quotas_of(group, self._senders)
         earlier = self._tombstones.admitted(group)

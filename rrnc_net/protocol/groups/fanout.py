@@ -102,13 +102,14 @@ class Fanout:
         if len(self._loads) == 1 and self._pushes_back:
             return due
         self._fade(now)
+        frame = self._links.node.slicing.frame_bytes(group)
         origin = next(iter(upstreams)) if len(upstreams) == 1 else OWN
         fractions = self._fractions(origin)
         trimmed = sum(count * max(0.0, 1 - fractions[name]) for name, count in due.items())
         shared = {}
         for name, count in due.items():
             load = self._loads[name]
-            load.offered[origin] = load.offered.get(origin, 0.0) + count * group.frame_bytes
+            load.offered[origin] = load.offered.get(origin, 0.0) + count * frame
             packets = min(count * fractions[name], count + min(trimmed, spare.get(name, 0)))
             # A receiver waits for a link that sends nothing, and a further stage that is one
             # packet short costs another round trip.

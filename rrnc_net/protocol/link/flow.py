@@ -80,6 +80,10 @@ class FlowLinks:
         plan = self.plan
         return self.weights(plan.downstreams if receiver in plan.upstreams else plan.upstreams)
 
+    def _is_planned_jumbo(self, group: Group) -> bool:
+        is_long = group.kind == Kind.LONG
+        return is_long and self.plans[group.plan].jumbo and self.node.slicing.count(group.width) > 0
+
     def _check(self, neighbour: str, group: Group) -> None:
         network = self.network
         if neighbour not in self.plan.previous_hops(group.kind):
@@ -91,7 +95,7 @@ class FlowLinks:
         else:
             raise PeerError("other-model")
         if not (
-            narrowest < group.width <= network.row_bytes
+            (narrowest < group.width <= network.row_bytes or self._is_planned_jumbo(group))
             and group.size <= self.largest_stage(group.kind)
             and group.phase < limits.QUOTA_SLOTS
             and (group.route < len(network.sinks) or group.route == wire.ALL_SINKS)

@@ -20,6 +20,7 @@ from rrnc_net.protocol.machine import NEVER, Batches
 from rrnc_net.protocol.plans import Plans
 from rrnc_net.protocol.stats import LinkStats, Stats
 from rrnc_net.protocol.wire import Packets, PeerError, Report
+from rrnc_net.protocol.wire.slices import Slicing
 
 _DEFAULT_WINDOW_BYTES = limits.SOCKET_BUFFER_BYTES // 2
 _LATELY_SECONDS = 0.1  # a few of a daemon's longest polling intervals
@@ -65,6 +66,7 @@ class Links:
         self.differing: set[str] = set()  # neighbours whose network file is another
         self.losing_long_packets: set[str] = set()  # neighbours, until that is looked into
         self.narrow_paths: dict[Edge, NarrowPath] = {}
+        self.slicing = Slicing(network.datagram_bytes)
         frame = network.datagram_bytes + wire.FRAME_OVERHEAD_BYTES
         limit = SendLimit(bwlimit, frame) if bwlimit else None
         generation = network.generation_size * frame

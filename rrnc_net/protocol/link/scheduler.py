@@ -35,12 +35,12 @@ class PacketSource:
     group: Group
     mixer: Encoder | Recoder | None
     expires: float
-    frame: int = field(init=False)
+    frame: int = 0  # bytes that each takes on a link; by default, in one datagram
     pending: int = 0  # packets queued or in flight, on all links
     complete: bool = False  # no more will be ordered, so the mixer can go with the last packet
 
     def __post_init__(self) -> None:
-        self.frame = self.group.frame_bytes
+        self.frame = self.frame or self.group.frame_bytes
 
     def alive(self, now: float) -> bool:
         return self.mixer is not None and now < self.expires

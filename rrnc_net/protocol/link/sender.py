@@ -19,6 +19,7 @@ from rrnc_net.protocol.congestion.pacer import Pacer
 from rrnc_net.protocol.congestion.rtt import RttEstimator
 from rrnc_net.protocol.link.bwlimit import SendLimit
 from rrnc_net.protocol.link.capacity import CapacityEstimator
+from rrnc_net.protocol.link.jumbo import SliceLimit
 from rrnc_net.protocol.link.lanes import PERSIST_SECONDS, Lanes
 from rrnc_net.protocol.link.receiver import LAZY_REPORT_SECONDS
 from rrnc_net.protocol.link.repair import proactive_packets, spare_copies
@@ -79,6 +80,7 @@ class LinkSender:
         self.lanes = Lanes()
         self._stats = stats
         self._loss = LossEstimator()
+        self.slice_limit = SliceLimit(frame)
         self._report_delay = profile.report_delay_seconds
         self._prompt_until = -1  # the latest sequence number that is not interactive
         self._next = first_sequence
@@ -243,7 +245,7 @@ class LinkSender:
             self.capacity.on_sent(now, self._next - 1, count, source.frame)
         self.sent_at = now
         self._in_flight += count * source.frame
-        self.controller.on_sent(now, None if source.group.kind else source.frame)
+        self.controller.on_sent(now, None if source.group.kind else min(source.frame, self._frame))
         if self._limit:
             self._limit.on_sent(count * source.frame)
         self._asked_at = min(self._asked_at, now)
@@ -269,7 +271,8 @@ class LinkSender:
         self._in_flight -= size
         self.controller.on_acked(now, burst.sent_at, size, delivered)
         self._loss.note(count, lost)
-        if source.frame >= self._losing[0]:
+        self.slice_limit.on_acked(count, lost, source.frame)
+        if self._losing[0] <= source.frame <= self._frame:
             in_a_row = count + self._losing[1] * (source.frame == self._losing[0])
             self._losing = (source.frame, in_a_row) if lost == count else (0, 0)
         if lost:

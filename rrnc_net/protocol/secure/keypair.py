@@ -9,7 +9,7 @@ import numpy as np
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Address
 from rrnc_net.protocol.crypto.replay import ReplayWindow
-from rrnc_net.protocol.secure.tags import COUNTER, HEADER, INDEX, SEAL, TAG, Tagger
+from rrnc_net.protocol.secure.tags import COUNTER, COVERED_BYTES, INDEX, SEAL, TAG, Tagger
 
 INDEX_BYTES = INDEX.stop - INDEX.start
 FEW_DATAGRAMS = 4  # up to here, one at a time is faster than arrays
@@ -101,5 +101,7 @@ class Keypair:
 
 
 def are_packets(batch: Matrix) -> bool:
-    starts = batch[:, 0].tobytes()
-    return batch.shape[1] >= HEADER.size and starts.count(HEADER.first_byte) == len(starts)
+    """Whether each is a coded packet or a slice."""
+    starts, length = batch[:, 0].tobytes(), batch.shape[1]
+    counts = (starts.count(start) for start, least in COVERED_BYTES.items() if length >= least)
+    return sum(counts) == len(starts)

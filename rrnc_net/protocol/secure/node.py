@@ -7,6 +7,8 @@ from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from rrnc_net.field import Matrix
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.identity import statics
@@ -20,7 +22,7 @@ from rrnc_net.protocol.secure.keypair import PathId
 from rrnc_net.protocol.secure.narrow_paths import NarrowPaths
 from rrnc_net.protocol.secure.peer import Contact, Outgoing
 from rrnc_net.protocol.stats import LinkStats
-from rrnc_net.protocol.wire import Kind, PeerError
+from rrnc_net.protocol.wire import Kind, PeerError, slices
 
 Locate = Callable[[str], Sequence[PathId]]  # the listed addresses of a node, as they resolve now
 
@@ -59,6 +61,7 @@ class SecureNode:
         side = _SideReceiver(self)
         self.side = self._guard(now, b"rrnc 2 side", dialled, locate_side, counts, side)
         self._narrow_paths = NarrowPaths(links, self.links)
+        self._joiners = {name: slices.Joiner() for name in stats.links}
         self._called_at = -NEVER
         self._measured: dict[str, str] = {}  # the address of each downstream, when it last was
 
@@ -67,7 +70,9 @@ class SecureNode:
             sender.has_keys = self.links.peers[neighbour].current is not None
         batches, side, events, deadline = self.machine.poll(now)
         for neighbour, batch in batches:
-            self.links.peers[neighbour].send(now, batch)
+            datagrams = self._links.slicing.cut(batch)
+            self._links.stats.links[neighbour].sent_bytes += datagrams.size - batch.size
+            self.links.peers[neighbour].send(now, datagrams)
         for name, envelope in side:
             peer = self.side.peers[str(name)]
             peer.send(now, wire.as_batch(wire.encode(2, Kind.SIDE, b"", envelope)))
@@ -80,7 +85,15 @@ class SecureNode:
         )
 
     def handle_batch(self, now: float, neighbour: str, batch: Matrix) -> None:
-        self.machine.handle_batch(now, neighbour, batch)
+        count = batch[:, 0].tobytes().count(slices.FIRST_BYTE)
+        if count == len(batch):
+            self._handle_slices(now, neighbour, batch)
+        elif not count:
+            self.machine.handle_batch(now, neighbour, batch)
+        else:  # in their order, so that the link sees no gap
+            starts = np.flatnonzero(np.diff(batch[:, 0] == slices.FIRST_BYTE)) + 1
+            for run in np.split(batch, starts):
+                self.handle_batch(now, neighbour, run)
 
     def handle_message(
         self, now: float, neighbour: str, kind: Kind, first: bytes, second: bytes
@@ -99,6 +112,15 @@ class SecureNode:
         assert isinstance(self.machine, NodeMachine)  # only relays are attackers
         self.side.peers[str(origin)].note_use(now)
         self.machine.handle_side(now, envelope, origin)
+
+    def _handle_slices(self, now: float, neighbour: str, batch: Matrix) -> None:
+        stats = self._links.stats.links[neighbour]
+        joined, useless = self._joiners[neighbour].join(batch)
+        stats.received_bytes += batch.size - sum(packets.size for packets in joined)
+        if useless:
+            stats.drops["incomplete"] += useless
+        for packets in joined:
+            self.machine.handle_batch(now, neighbour, packets)
 
     def _measure_new_path(self, now: float, neighbour: str) -> None:
         sender, address = self._links.senders[neighbour], self._links.stats.links[neighbour].address

@@ -120,8 +120,7 @@ class Sink(Endpoint):
         """The store is done with `count` Data events, so the source may send as many more."""
         transfer = self._transfer
         if transfer and transfer.number == number and transfer.window:
-            transfer.window.news |= transfer.window.nearly_full
-            transfer.window.consumed += count
+            transfer.window.consumed(count)
 
     def confirm(self, now: float, number: int, shortfall: str | None = None) -> None:
         """The store has dealt with the whole stream. A `shortfall` fails the Ending."""

@@ -5,9 +5,10 @@
 - A generation is tried when a stage is ready or a hash point arrives. If it fails, a Need says why.
 - Generations leave in order, and at most a window of them ahead of the consumer.
   In a tunnel they leave as they decode.
+- A jumbo generation stands for all the numbers that it spans, unless its first part replaces it.
 """
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from math import ceil
 
@@ -19,7 +20,7 @@ from rrnc_net.coding.hashing import POINT_BYTES, points_for
 from rrnc_net.field import Matrix
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.transfer import TransferKeys
-from rrnc_net.protocol.generations import Place, generation_bytes, shape, window_generations
+from rrnc_net.protocol.generations import Place, is_valid_length, shape, span, window_generations
 from rrnc_net.protocol.groups.admission import Admission, Arrivals
 from rrnc_net.protocol.groups.hold_timer import AT_A_SINK, HoldTimer
 from rrnc_net.protocol.link.flow import FlowLinks
@@ -29,6 +30,7 @@ from rrnc_net.protocol.wire import Kind, Packets, PeerError
 from rrnc_net.protocol.wire.messages import HELD_BITS, Hash, Need, Status
 
 _OVERTAKING_STAGES = 3  # as many probes as the source sends during the longest hold
+_UNTOLD_SHARE = 0.125  # of the window; at the usual interval, a fast source would run out of it
 
 
 @dataclass(slots=True)
@@ -42,6 +44,8 @@ class _Generation:
     sent: int = 0  # the sizes of the stages that have come in
     stage_count: int = 0
     arriving: set[Arrivals] = field(default_factory=set)  # stages that the hold timer waits for
+    taken: Arrivals | None = None  # the latest stage that the decoder was given
+    is_clean: bool = True  # so is every packet that it was given
     need: Need | None = None
     times_told: int = 0
     sampled: bool = False
@@ -66,7 +70,9 @@ class ReceiveWindow:
         self._bwlimit = links.node.receive_limit
         self.feedback = Feedback(network.generation_size)
         self.base = 0  # the first generation not yet handed on
-        self.consumed = 0
+        self._consumed = 0
+        self._ends: deque[int] = deque()  # the number after each that the consumer still has
+        self._untold = 0  # numbers decoded since the last Status
         self.packets_at = self.decoded_at = -NEVER
         self.news = self.urgent = False  # since the last Status
 
@@ -74,10 +80,11 @@ class ReceiveWindow:
     def deadline(self) -> float:
         return min(self.admission.deadline, self._timer.deadline)
 
-    @property
-    def nearly_full(self) -> bool:
-        """Whether the source may be waiting for the consumer."""
-        return 2 * (self.base - self.consumed) >= self._size
+    def consumed(self, count: int) -> None:
+        """The consumer is done with so many of the generations that `poll` gave."""
+        self.news |= 2 * (self.base - self._consumed) >= self._size  # the source may be waiting
+        for _ in range(min(count, len(self._ends))):
+            self._consumed = self._ends.popleft()
 
     def handle_packets(self, now: float, neighbour: str, packets: Packets) -> None:
         if packets.group.plan and self._plans[packets.group.plan].trial:
@@ -114,13 +121,17 @@ class ReceiveWindow:
         number, index = piece.generation, piece.point_index
         self._check_wanted(number)
         rows, columns = shape(self._network, piece.length, self._is_tunnel)
+        numbers = span(self._network, piece.length)
         if (
-            piece.length > generation_bytes(self._network)
+            not is_valid_length(self._network, piece.length)
+            or (numbers > 1 and (self._is_tunnel or number + numbers > self._consumed + self._size))
             or index >= max_points(rows, columns)
             or len(piece.point) != POINT_BYTES
             or piece.first_row * POINT_BYTES + len(piece.values) > rows * POINT_BYTES
         ):
             raise PeerError("out-of-range")
+        if numbers == 1 and self._is_jumbo(self._open[number]):
+            del self._open[number]
         generation, place = self._open[number], Place(piece.offset, piece.length, piece.final)
         decoder = generation.decoder or self._shape(now, number, place, Decoder(rows, columns))
         if generation.place != place:
@@ -146,20 +157,23 @@ class ReceiveWindow:
         if not self._to_try:
             return []
         for number in sorted(self._to_try):
-            self._try(now, number, self._open[number])
+            if not self._is_decoded(number):
+                self._try(now, number, self._open[number])
         self._to_try.clear()
         self._bound_pools()
         ready = []
         while self.base in self._decoded:
-            ready.append(self._decoded.pop(self.base))
+            ready.append(leaving := self._decoded.pop(self.base))
+            if leaving and not self._is_tunnel:
+                self._ends.append(self.base + span(self._network, leaving[0].length))
             self.base += 1
         if self._is_tunnel:
             ready += self._decoded.values()
-            self._decoded, self.consumed = dict.fromkeys(self._decoded), self.base
+            self._decoded, self._consumed = dict.fromkeys(self._decoded), self.base
         return list(filter(None, ready))
 
     def status(self, now: float, most_needs: int) -> Status:
-        self._serial += 1
+        self._serial, self._untold = self._serial + 1, 0
         self.news = self.urgent = False
         needy = [generation for generation in self._open.values() if generation.need]
         needy.sort(key=lambda generation: generation.times_told)
@@ -172,7 +186,7 @@ class ReceiveWindow:
             self.feedback.points_wanted,
             self.feedback.healthy(now),
         )
-        limit = self.consumed + self._size
+        limit = self._consumed + self._size
         if self._bwlimit:
             limit = min(limit, self.base + len(self._decoded) + self._bwlimit.generations(now))
         return Status(self._serial, self.base, decoded, limit, *feedback, needs)
@@ -180,10 +194,13 @@ class ReceiveWindow:
     def _is_decoded(self, number: int) -> bool:
         return number < self.base or number in self._decoded
 
+    def _is_jumbo(self, generation: _Generation) -> bool:
+        return bool(generation.decoder and generation.decoder.width > self._network.row_bytes)
+
     def _check_wanted(self, number: int) -> None:
         if self._is_decoded(number):
             raise PeerError("already-decoded")
-        if number >= self.consumed + self._size:
+        if number >= self._consumed + self._size:
             raise PeerError("out-of-range")
 
     def _shape(self, now: float, number: int, place: Place, decoder: Decoder) -> Decoder:
@@ -217,7 +234,10 @@ class ReceiveWindow:
                 else:
                     self._stats.links[neighbour].drops["out-of-range"] += len(rows)
             if group.width != decoder.width:
+                if self._is_jumbo(generation):  # it has been split, and the part's Hash is lost
+                    self._need(now, generation, Need(number, stage, 0, 1, 0))
                 return
+            generation.taken = arrivals
         if stage not in generation.stages:
             generation.stages[stage], generation.stage = None, stage
             # If no upstream kept its promise, the stage has stalled, and its yield says nothing.
@@ -238,6 +258,7 @@ class ReceiveWindow:
             link.checked_packets += checked
             link.polluted_packets += polluted
             if polluted:
+                generation.is_clean = False
                 self.feedback.trouble(now)
         if message is not None:
             self._decoded[number] = place, self._keys.decrypt(number, place, message)
@@ -249,6 +270,12 @@ class ReceiveWindow:
         self, now: float, number: int, decoder: Decoder, place: Place, message: Matrix
     ) -> None:
         stats, generation = self._stats, self._open.pop(number)
+        if generation.is_clean and generation.taken and not generation.taken.fresh:
+            generation.taken.vouch(decoder.b)
+        numbers = span(self._network, place.length)
+        for spanned in range(number + 1, number + numbers):
+            self._decoded[spanned] = None
+            self._open.pop(spanned, None)
         for arrivals in generation.arriving:
             arrivals.finished = True  # the source cancels it, so promises may be broken
         if (
@@ -263,7 +290,8 @@ class ReceiveWindow:
         used = points_for(decoder.error_rank, message.shape[1])
         self.feedback.decoded(used, decoder.points_to_weigh)
         self.decoded_at, self.news = now, True
-        self.urgent |= place.final
+        self._untold += numbers
+        self.urgent |= place.final or self._untold >= _UNTOLD_SHARE * self._size
         stats.generations += 1
         stats.stages += generation.stage_count
         stats.stream_bytes += place.length
@@ -309,7 +337,7 @@ class ReceiveWindow:
             held += generation.decoder.packets * generation.decoder.width
             if held > limits.POOL_BYTES and number > self.base:
                 generation.decoder.forget_packets()
-                generation.sent = 0
+                generation.sent, generation.is_clean = 0, False
 
 
 def _matrix(data: bytes) -> Matrix:

@@ -28,6 +28,7 @@ class Unacked:
     acked_before: int  # generations, by then
     length: int  # of its data; 0 if the input ran short, so that it says nothing of the goodput
     rows: int  # packets that it takes
+    span: int  # a jumbo one counts as so many generations
     progress: float = 0.0  # the part of it that the sink has, as far as is known
     sent_at: float = 0.0  # the last stage
     stages: int = 0
@@ -59,7 +60,7 @@ class AckTracker:
         self.rtt = RttEstimator(_INITIAL_RTT_SECONDS)
         self._newest_answered = -NEVER  # when the latest stage to be answered was sent
         self._waiting_since = -NEVER
-        self._timeouts = 0  # in a row
+        self.timeouts = 0  # in a row
         self._generation_size = generation_size
         self.unsent: list[Message] = []  # hashes, gathered so that they can go in bundles
 
@@ -76,8 +77,8 @@ class AckTracker:
                 unacked.wanted = unacked.rows
         if afresh and rate < inf:
             self.goodput = GoodputEstimator(rate)
-        if afresh and self._timeouts:  # the delay was a liar's, and only an answer would undo it
-            self.rtt, self._timeouts = RttEstimator(min(self.rtt.min_rtt, self.rtt.smoothed)), 0
+        if afresh and self.timeouts:  # the delay was a liar's, and only an answer would undo it
+            self.rtt, self.timeouts = RttEstimator(min(self.rtt.min_rtt, self.rtt.smoothed)), 0
 
     def tell(self, now: float, batch: list[Message], spread: Spread) -> None:
         self.session.send_all(now, batch, spread, self.stretch)
@@ -92,7 +93,7 @@ class AckTracker:
         self.status = status
         bits, base = int.from_bytes(status.decoded), status.base
         acknowledged = [g for g in self.unacked if g < base or bits >> g - base & 1]
-        self.acked += len(acknowledged)
+        self.acked += sum(self.unacked[number].span for number in acknowledged)
         answered = (
             *acknowledged,
             *(n.generation for n in status.needs if n.generation in self.unacked),
@@ -124,13 +125,17 @@ class AckTracker:
             unacked.wanted, unacked.needed = max(0, lacking), True
             unacked.unanswered.update([] if unacked.wanted else [latest])
 
-    def begin(self, now: float, generation: int, length: int, rows: int) -> None:
-        self.unacked[generation] = Unacked(now, self.acked, length, rows)
+    def lacks(self, generation: int) -> bool:
+        ahead = generation - self.status.base
+        return ahead >= 0 and not int.from_bytes(self.status.decoded) >> ahead & 1
+
+    def begin(self, now: float, generation: int, length: int, rows: int, span: int) -> None:
+        self.unacked[generation] = Unacked(now, self.acked, length, rows, span)
 
     def sent(self, now: float, generation: int, stage: int, size: int) -> None:
         unacked = self.unacked.pop(generation)
         unacked.packets += size
-        self.further += size / unacked.rows if unacked.stages else 0
+        self.further += unacked.span * size / unacked.rows if unacked.stages else 0
         unacked.sent_at = unacked.unanswered[stage] = now
         limits.evict_oldest(unacked.unanswered, limits.REMEMBERED_STAGES)
         unacked.stages, unacked.wanted = unacked.stages + 1, 0
@@ -157,17 +162,17 @@ class AckTracker:
             if unacked.sent_at < self._newest_answered:
                 return unacked.sent_at + timeout, generation
             # Nothing later has been answered either, so it may just stand in a long queue.
-            backoff = min(timeout * 1.5**self._timeouts, max(timeout, _MAX_BACKOFF_SECONDS))
+            backoff = min(timeout * 1.5**self.timeouts, max(timeout, _MAX_BACKOFF_SECONDS))
             return max(unacked.sent_at, self._waiting_since) + backoff, generation
         return NEVER, -1
 
     def time_out(self, now: float, unacked: Unacked) -> None:
         if unacked.sent_at >= self._newest_answered:
-            self._waiting_since, self._timeouts = now, min(self._timeouts + 1, 16)
+            self._waiting_since, self.timeouts = now, min(self.timeouts + 1, 16)
         unacked.wanted, unacked.timeouts = 1, unacked.timeouts + 1
 
     def _answer(self, now: float, unacked: Unacked, sent_at: float | None, progress: float) -> None:
-        self._waiting_since, self._timeouts = now, 0
+        self._waiting_since, self.timeouts = now, 0
         unacked.unanswered.clear()
         unacked.timeouts = 0
         if sent_at is not None:

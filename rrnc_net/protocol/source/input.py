@@ -1,6 +1,7 @@
 """The source's read-ahead, which cuts the stream into generations."""
 
 from collections import deque
+from collections.abc import Sequence
 from typing import Protocol
 
 from rrnc_net import limits
@@ -11,6 +12,8 @@ _COALESCE_SECONDS = 0.030  # that bytes wait for their generation to fill; too s
 
 
 class Input(Protocol):
+    full_bytes: int  # of a generation; no more are waited for
+
     @property
     def exhausted(self) -> bool: ...
 
@@ -18,13 +21,17 @@ class Input(Protocol):
     def ready_at(self) -> float:
         """When the next generation can be cut."""
 
-    def cut(self, now: float, most: int) -> tuple[Place, bytes | memoryview]: ...
+    @property
+    def backlog(self) -> int:
+        """Bytes that are sure to be there for it."""
+
+    def cut(self, now: float, most: int) -> tuple[Place, Sequence[bytes | memoryview]]: ...
 
 
 class InputBuffer:
     def __init__(self, offset: int, generation_bytes: int) -> None:
         self._offset = offset
-        self._full = generation_bytes
+        self.full_bytes = generation_bytes
         self._chunks: deque[tuple[float, memoryview]] = deque()
         self._size = self._flushed = 0
         self._ended = False
@@ -32,13 +39,17 @@ class InputBuffer:
 
     @property
     def writable(self) -> bool:
-        return not self._ended and self._size < max(limits.INPUT_BYTES, self._full)
+        return not self._ended and self._size < max(limits.INPUT_BYTES, self.full_bytes)
+
+    @property
+    def backlog(self) -> int:
+        return self._size
 
     @property
     def ready_at(self) -> float:
         if self.exhausted:
             return NEVER
-        if self._ended or self._flushed or self._size >= self._full:
+        if self._ended or self._flushed or self._size >= self.full_bytes:
             return 0.0
         return self._chunks[0][0] + _COALESCE_SECONDS if self._chunks else NEVER
 
@@ -54,7 +65,7 @@ class InputBuffer:
         """No more is coming for now, so what is here need not wait."""
         self._flushed = self._size
 
-    def cut(self, now: float, most: int) -> tuple[Place, bytes | memoryview]:
+    def cut(self, now: float, most: int) -> tuple[Place, list[memoryview]]:
         length = wanted = min(self._size, most)
         pieces = []
         while wanted:
@@ -68,4 +79,4 @@ class InputBuffer:
         self.exhausted = self._ended and not self._size
         place = Place(self._offset, length, self.exhausted)
         self._offset += length
-        return place, pieces[0] if len(pieces) == 1 else b"".join(pieces)
+        return place, pieces

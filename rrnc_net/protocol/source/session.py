@@ -145,9 +145,9 @@ class SinkSession:
             self.send(now, self._replies.heard(), self._channel.answer_spread)
         self._owes_heard = False
 
-    def expect(self, now: float) -> None:
-        """A generation is on its way, so silence from here on is worth a Ping."""
-        self.generations += 1
+    def expect(self, now: float, generations: int) -> None:
+        """One more is on its way, of so many in all, so silence from here on is worth a Ping."""
+        self.generations = generations
         if not self.awaited:
             self.awaited, self._asked_at = True, now
 

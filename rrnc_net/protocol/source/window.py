@@ -4,6 +4,7 @@
 - A sink's Need sizes the next stage, which takes that sink's flow alone. Silence draws a probe.
 - A generation ends when every sink has acknowledged it, and in no other way.
 - A stage is made only when the pace allows and a link is ready, older generations first.
+- Under a plan without jumbo packets, jumbo generations are split, and their parts sent anew.
 """
 
 from dataclasses import dataclass, field
@@ -17,12 +18,13 @@ from rrnc_net.coding.mixing import Encoder, random_matrix
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.endpoint.channel import Spread
-from rrnc_net.protocol.generations import Place, window_generations
+from rrnc_net.protocol.generations import Place, span, window_generations
 from rrnc_net.protocol.groups.fanout import Fanout
 from rrnc_net.protocol.link.flow import FlowLinks
 from rrnc_net.protocol.link.scheduler import OWN_PARTS, PacketSource
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.source.acks import AckTracker, Unacked
+from rrnc_net.protocol.source.cutter import Cutter
 from rrnc_net.protocol.source.input import Input
 from rrnc_net.protocol.source.pace import REFILL_SECONDS, Pace
 from rrnc_net.protocol.source.session import SinkSession
@@ -37,7 +39,11 @@ _LACKING_SLACK_SHARE = 0.125  # of a generation; the weight of earlier ones in a
 _MISLED_STAGES = 2  # after a new plan, Needs assume the old one's yield; if longer, it is no better
 _SEARCHING_GAIN = 1.25  # of a generation; a larger stage would hold up those of a better plan
 _FULL_SHARE = 0.95  # of a generation; a tunnel cuts them between its frames
-_STAGES_AT_ONCE = 12  # a megabyte; then the daemon reads its sockets again
+_BYTES_AT_ONCE = limits.MIB  # of stages; then the daemon reads its sockets again
+_STAGES_AT_ONCE = 12  # likewise
+# After so many stages of one, or timeouts in a row, jumbo generations are given up. One probe or
+# one shortfall is common to any generation.
+_JUMBO_STAGES, _JUMBO_TIMEOUTS = 4, 2
 
 
 @dataclass(slots=True)
@@ -81,7 +87,9 @@ class SendWindow:
         self._swamped_points = max_points(network.generation_size, network.row_bytes)
         self._swamped_packets = 3 * stage_limit(network.generation_size) // 2
         self._generations: dict[int, _Generation] = {}
-        self._next = self._phase = 0
+        self._cutter = Cutter(network, feed)
+        self._split_after: dict[int, int] = {}  # so many stages, which a first part counts on from
+        self._phase = self._staged_bytes = 0
         self._pace.update(self.trackers.values())
 
     @property
@@ -115,7 +123,7 @@ class SendWindow:
 
     def waits_for(self, tracker: AckTracker) -> bool:
         """Whether the sink has yet to acknowledge something, or has closed its receive window."""
-        return bool(tracker.unacked) or self._next >= tracker.status.limit
+        return bool(tracker.unacked) or self._cutter.next >= tracker.status.limit
 
     def dismiss(self, now: float, sink: str) -> None:
         """Go on without this sink. If it has confirmed the transfer, it lacks nothing."""
@@ -146,9 +154,9 @@ class SendWindow:
         """Queue the stages that are called for and that a link is ready for; False if none."""
         if self._steerer:
             self._follow(self._steerer)
-        count = 0
+        count = self._staged_bytes = 0
         routes = [tracker.route for tracker in self.trackers.values()]
-        while count < _STAGES_AT_ONCE:
+        while count < _STAGES_AT_ONCE and self._staged_bytes < _BYTES_AT_ONCE:
             # Quick ones go in pairs, which share a bundle of hashes and each relay's wake-up.
             ahead = REFILL_SECONDS * (count % 2)
             ready = self._pace.next_stage_at <= now + ahead and self._fanout.writable(
@@ -164,9 +172,12 @@ class SendWindow:
     def _follow(self, steerer: Steerer) -> None:
         if steerer.plan is not self._fanout.plan:
             self._fanout.follow(steerer.plan)
+            if not steerer.plan.jumbo:
+                self._split_jumbo()
+        self._cutter.widen(steerer.slices)
         turned, self._turns = steerer.turns != self._turns, steerer.turns
         if turned:
-            self._feedback_from = self._next + _FEEDBACK_GENERATIONS
+            self._feedback_from = self._cutter.next + _FEEDBACK_GENERATIONS
         for tracker in self.trackers.values():
             rate = steerer.rates[tracker.route] * self._pace.payload_share
             if turned or rate != tracker.planned_rate:
@@ -214,33 +225,54 @@ class SendWindow:
         for _, unacked in states:
             unacked.unasked = 0 if unacked.wanted else unacked.unasked + size
         self._send(now, number, needy, size)
+        unacked = tracker.unacked[number]
+        is_stuck = unacked.stages > _JUMBO_STAGES or tracker.timeouts >= _JUMBO_TIMEOUTS
+        if self._steerer and unacked.span > 1 and is_stuck:
+            self._steerer.give_up_jumbo(now)
 
     def _may_begin(self, now: float) -> bool:
         """Whether there is a new generation to send, and the windows allow it."""
-        trackers = self.trackers.values()
-        if self.input.ready_at > now or any(
-            self._next >= tracker.status.limit for tracker in trackers
-        ):
-            return False
-        span = self._next - next(iter(self._generations), self._next)
-        return span < self._most and self._pace.window_open
+        # While ACKs are to come, a jumbo generation waits for room (cf. RFC 9293, 3.8.6.2).
+        end = self._cutter.next + (self._cutter.numbers if self._generations else 1)
+        is_ready = self.input.ready_at <= now and end <= self._limit
+        return (is_ready or bool(self._cutter.parts)) and self._pace.window_open
+
+    @property
+    def _limit(self) -> int:
+        """The first number that a window keeps back."""
+        own = min(self._generations, default=self._cutter.next) + self._most
+        return min([own, *(tracker.status.limit for tracker in self.trackers.values())])
 
     def _send_new_generation(self, now: float) -> None:
-        number, self._next = self._next, self._next + 1
-        place, data = self.input.cut(now, most := self._pace.generation_bytes)
-        encoder = Encoder(
-            self._keys.encrypt(number, place, data, self._links.view.is_tunnel), self._entropy
-        )
-        self._generations[number] = _Generation(place, encoder)
-        trackers = list(self.trackers.values())
-        rows, is_full = len(encoder.W), place.length >= _FULL_SHARE * most
-        for tracker in trackers:
-            tracker.begin(now, number, place.length if is_full else 0, rows)
-        self._send(now, number, trackers, self._first_size(rows))
+        most, is_part = self._pace.generation_bytes, bool(self._cutter.parts)
+        number, place, data = self._cutter.cut(now, most, self._limit)
+        message = self._keys.encrypt(number, place, *data, compact=self._links.view.is_tunnel)
+        self._generations[number] = _Generation(place, Encoder(message, self._entropy))
+        self._generations[number].stages = self._split_after.pop(number, 0)
         self._pace.in_flight += place.length
+        # The jumbo generation may have reached some sinks after all.
+        trackers = [one for one in self.trackers.values() if not is_part or one.lacks(number)]
+        if not trackers:
+            self._end_if_acknowledged(now, number)
+            return
+        rows, length = len(message), place.length if place.length >= _FULL_SHARE * most else 0
         for tracker in trackers:
-            tracker.session.expect(now)
+            tracker.begin(now, number, length, rows, span(self._network, place.length))
+        self._send(now, number, trackers, self._first_size(rows))
+        for tracker in trackers:
+            tracker.session.expect(now, self._cutter.next)
             self._draw_points(now, tracker, number, tracker.status.points)
+
+    def _split_jumbo(self) -> None:
+        for number, generation in sorted(self._generations.items()):
+            if span(self._network, (place := generation.place).length) > 1:
+                data = self._keys.decrypt(number, place, generation.encoder.W)
+                self._cutter.split(number, place, data)
+                self._split_after[number] = generation.stages
+                _cancel(self._generations.pop(number))
+                self._pace.in_flight -= place.length
+                for tracker in self.trackers.values():
+                    tracker.unacked.pop(number, None)
 
     def _further_size(self, tracker: AckTracker, unacked: Unacked) -> int:
         # Only a large stage is sure to reach every link, and so the only honest path.
@@ -272,7 +304,9 @@ class SendWindow:
         unnamed = Group(Kind.LONG, route, size, self._phase, b"", width, *place)
         group = self._keys.name_stage(number, stage, unnamed)
         self._phase = (self._phase + size) % limits.QUOTA_SLOTS
-        source = PacketSource(group, generation.encoder, now + limits.GROUP_SECONDS)
+        frame = links.node.slicing.frame_bytes(group)
+        source = PacketSource(group, generation.encoder, now + limits.GROUP_SECONDS, frame)
+        self._staged_bytes += size * frame
         generation.sources = [*(old for old in generation.sources if old.alive(now)), source]
         generation.stages += 1
         links.stats.stages += 1

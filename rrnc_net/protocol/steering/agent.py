@@ -46,6 +46,7 @@ class Agent:
         self._nonce = links.entropy(NONCE_BYTES)
         self._serial = self._followed = self._heard = self._counter = 0
         self._reported: list[int] = []
+        self._reported_slices = b""
         self._heard_at, self._check_at, self._alarm_at = -NEVER, 0.0, 0.0
         self._ever_cut: set[int] = set()
         self.narrowed_at = -NEVER  # when a plan last cut a link for the first time in its epoch
@@ -53,6 +54,13 @@ class Agent:
     def rates(self, now: float) -> list[int]:
         """What the flow can have of the link to each downstream."""
         return [self._rate(now, name) for name in self._links.plan.downstreams]
+
+    def slices(self, rates: list[int]) -> bytes:
+        """For a packet to each downstream, at these `rates`."""
+        senders = (self._links.senders[name] for name in self._links.plan.downstreams)
+        pairs = zip(senders, rates, strict=True)
+        counts = [sender.slice_limit.slices(rate * RATE_UNIT_BYTES) for sender, rate in pairs]
+        return bytes(counts) if max(counts, default=1) > 1 else b""
 
     def testify(self, now: float, request: Request) -> Testimony:
         group = messages.unpack_group(request.group, self._links.flow)
@@ -75,7 +83,7 @@ class Agent:
                 if number not in self._links.plans:
                     self.flood.send(Want(number), neighbour)
             alarm = now >= self._alarm_at and self.witness.has_refused(now)
-            if attentive and (alarm or any(map(changed, self.rates(now), self._reported))):
+            if attentive and (alarm or self._has_changed(self.rates(now))):
                 self._report(now, None)
         return self._check_at if attentive or wanted else NEVER
 
@@ -94,6 +102,11 @@ class Agent:
             return LOCAL
         share = sender.lanes.share(now, self._links.lanes[name], sender.capacity.rate)
         return UNMEASURED + round(share / RATE_UNIT_BYTES)
+
+    def _has_changed(self, rates: list[int]) -> bool:
+        return (
+            any(map(changed, rates, self._reported)) or self.slices(rates) != self._reported_slices
+        )
 
     def _is_news(self, message: Message) -> bool:
         if not isinstance(message, SignedPlan | Request):
@@ -146,7 +159,7 @@ class Agent:
         fresh = signed.epoch == self._epoch and not self._is_overtaken(signed)
         if any(link >= len(codec.links) for link in signed.cut):
             raise PeerError("out-of-range")
-        whole = codec.plan(number, signed.trial, tuple(signed.flows), signed.ceiling)
+        whole = codec.plan(number, signed.trial, tuple(signed.flows), signed.ceiling, signed.jumbo)
         plan = NodePlan(whole, links.name)
         links.plans.add(plan, fresh)
         self._signed[number] = data
@@ -172,7 +185,8 @@ class Agent:
         samples = self.witness.samples(now) if testimony or self.witness.has_refused(now) else []
         self._alarm_at = now + _ALARM_SECONDS if samples else self._alarm_at
         serial = request.serial if request else 0
-        self.flood.send(Report(*head, self._reported, serial, testimony, samples))
+        slices = self._reported_slices = self.slices(self._reported)
+        self.flood.send(Report(*head, self._reported, serial, testimony, samples, slices))
 
 
 def changed(rate: int, before: int) -> bool:

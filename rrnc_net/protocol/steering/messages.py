@@ -45,6 +45,7 @@ class SignedPlan(NamedTuple):
     cut: list[int]  # the links that carry nothing but trials
     nonces: bytes  # node(2) and its nonce, for each that does not follow this epoch yet
     ceiling: int = 0  # of the source's pace, in rate units; 0 if it has none
+    jumbo: bool = False  # whether packets may have several slices
 
 
 class Request(NamedTuple):
@@ -69,6 +70,7 @@ class Report(NamedTuple):
     request: int  # the serial that it answers, or 0
     testimony: list[int]  # see `Testimony`
     samples: list[bytes]  # a recent group from each upstream, or nothing
+    slices: bytes = b""  # the most for a packet to each downstream; empty if that is 1 for all
 
 
 class Envelope(NamedTuple):
@@ -138,7 +140,9 @@ class Codec:
     def echoes(self, plan: SignedPlan, name: str, nonce: bytes) -> bool:
         return _NONCE.pack(self.node_numbers[name], nonce) in plan.nonces
 
-    def _plan(self, number: int, trial: bool, packed: tuple[bytes, ...], ceiling: int) -> Plan:
+    def _plan(
+        self, number: int, trial: bool, packed: tuple[bytes, ...], ceiling: int, jumbo: bool
+    ) -> Plan:
         """A trial has one flow, which serves for every sink."""
         sinks = len(self._network.sinks)
         if len(packed) != (1 if trial else sinks) or any(len(one) % _PAIR.size for one in packed):
@@ -149,7 +153,7 @@ class Codec:
                 raise PeerError("out-of-range")
         named = [{self.links[link]: slots for link, slots in flow.items()} for flow in flows]
         named *= sinks if trial else 1
-        return self._of_file.followed_by(number, named, trial, 8 * RATE_UNIT_BYTES * ceiling)
+        return self._of_file.followed_by(number, named, trial, 8 * RATE_UNIT_BYTES * ceiling, jumbo)
 
 
 def plan_number(epoch: bytes, serial: int) -> int:

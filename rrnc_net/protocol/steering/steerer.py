@@ -18,6 +18,7 @@ from rrnc_net.protocol.plans import CUT_SECONDS
 from rrnc_net.protocol.steering.agent import Agent, changed
 from rrnc_net.protocol.steering.disputes import Disputes
 from rrnc_net.protocol.steering.judge import Judge, Stage
+from rrnc_net.protocol.steering.jumbo import JumboPolicy
 from rrnc_net.protocol.steering.messages import (
     EPOCH_BYTES,
     NONCE_BYTES,
@@ -54,6 +55,8 @@ class Steerer:
         self._disputes = Disputes(links.stats)
         self._judge = Judge(links, agent, self._disputes, self._order, self._load)
         self.plan = links.plan
+        # A tunnel's programs would wait for the longer generations.
+        self._jumbo = JumboPolicy(network, links.node.slicing, enabled=not links.view.is_tunnel)
         self.rates = [self.plan.bytes_per_second(index) for index in range(len(network.sinks))]
         self.cuts: list[list[Edge]] = [[] for _ in network.sinks]
         self._routes = self._wanted = sorted(map(network.sinks.index, sinks))
@@ -81,6 +84,17 @@ class Steerer:
     @property
     def _pace(self) -> float:
         return min(self.rates[route] for route in self._routes)
+
+    @property
+    def slices(self) -> int:
+        """The most for the packets of a new generation."""
+        return self._jumbo.slices if self.plan.jumbo else 1
+
+    def give_up_jumbo(self, now: float) -> None:
+        """A jumbo generation is not getting through. A plan without them follows at once."""
+        if self._jumbo.choose(now, self.plan.flows):
+            self._jumbo.give_up(now)
+            self._stale, self._planned_at, self._paid_until = True, -NEVER, -NEVER
 
     def begin_transfer(self, keys: TransferKeys) -> None:
         judge = self._judge
@@ -162,6 +176,7 @@ class Steerer:
         if (order := (report.heard, report.counter)) > self._orders.get(origin, (0, 0)):
             self._orders[origin], self._nonces[origin], self._stale = order, report.nonce, True
             self._take_rates(now, origin, report.rates)
+            self._take_slices(now, origin, report.slices)
         if len(self._orders) == len(self._links.network.nodes) - 1 and self._first_plan_at > now:
             self._judge.rtt.update(now - self._asked_at)
             self._first_plan_at = now
@@ -173,6 +188,11 @@ class Steerer:
         if not self._own_rates or any(map(changed, rates, self._own_rates)):
             self._own_rates, self._stale = rates, True
             self._take_rates(now, self._links.name, rates)
+        self._take_slices(now, self._links.name, self._agent.slices(rates))
+
+    def _take_slices(self, now: float, sender: str, slices: bytes) -> None:
+        if self._jumbo.take_report(sender, slices):
+            self._stale |= self._jumbo.choose(now, self.plan.flows) != self.plan.jumbo
 
     def _take_rates(self, now: float, sender: str, rates: list[int]) -> None:
         for receiver, rate in zip(self._links.network.downstreams(sender), rates, strict=True):
@@ -223,13 +243,15 @@ class Steerer:
         first = not self.plan.number
         pace = min(routes.rates[route] for route in self._routes)
         renew |= not pace <= self.plan.bytes_per_second(0) <= _CEILING_GAIN**2 * pace
+        jumbo = self._jumbo.choose(now, routes.flows)
+        renew |= jumbo != self.plan.jumbo
         if routes.changed or not self._judge.issued_at or renew or unechoed or cut != self._cut:
             codec = self._agent.flood.codec
             flows = list(map(codec.pack_flow, routes.flows))
             links = [codec.link_numbers[edge] for edge in cut]
             ceiling = ceil(_CEILING_GAIN * pace / RATE_UNIT_BYTES) if pace < inf else 0
             echoes = codec.pack_nonces(nonces.items())
-            signed = SignedPlan(*self._order(), False, flows, links, echoes, ceiling)
+            signed = SignedPlan(*self._order(), False, flows, links, echoes, ceiling, jumbo)
             self._issued_at = now
             if not self._turning:
                 self._paid_until = max(self._paid_until, now - _PLAN_BURST_SECONDS) + _PLAN_SECONDS

@@ -84,13 +84,15 @@ class Witness:
             memory = _ms(self._memory(now, name, invented=not check))
             intakes[name] = Intake(0, 0, 0, 0, memory)
             if arrivals and name in arrivals.admitted_at:
-                rows = np.concatenate([rows for sender, rows in arrivals.kept if sender == name])
-                coefficients.append(rows[:, :size])
-                facts = len(rows), _rank([rows[:, :size]]), _dirty(rows, size, check)
+                parts = [rows for sender, rows in arrivals.kept if sender == name]
+                whole = [rows for rows in parts if rows.shape[1] == group.width]  # not vouched for
+                dirty = _dirty(np.concatenate(whole), size, check) if whole else 0
+                coefficients += parts
+                facts = sum(map(len, parts)), _rank(parts, size), dirty
                 intakes[name] = Intake(*facts, _ms(now - arrivals.admitted_at[name]), memory)
         jobs = arrivals.jobs if arrivals else {}
         outputs = {name: output(now, jobs.get(name)) for name in plan.downstreams}
-        return Testimony(_rank(coefficients), _ms(awake), intakes, outputs)
+        return Testimony(_rank(coefficients, size), _ms(awake), intakes, outputs)
 
     def samples(self, now: float) -> list[bytes]:
         """For each upstream, a group that it has lately sent, for the source to recognise."""
@@ -139,8 +141,9 @@ def _dirty(rows: Matrix, size: int, check: bytes) -> int:
     return int(errors.any(axis=1).sum())
 
 
-def _rank(parts: list[Matrix]) -> int:
-    return len(row_reduce(np.concatenate(parts))) if parts else 0
+def _rank(parts: list[Matrix], size: int) -> int:
+    size = min([size, *(rows.shape[1] for rows in parts)])
+    return len(row_reduce(np.concatenate([rows[:, :size] for rows in parts]))) if parts else 0
 
 
 def _ms(seconds: float) -> int:

@@ -39,11 +39,12 @@ _TURN_BYTES = 8192  # of one connection, in a generation
 class Dispatcher:
     """A source's `Input`. Its owner keeps `in_flight` up to date."""
 
-    exhausted = False
+    exhausted, backlog = False, 0
 
     def __init__(self, mux: Multiplexer, note_bytes: int, generation_bytes: int) -> None:
         self._mux, self._sending = mux, mux.commons.sending
         self._note_room = note_bytes - PARCEL_OVERHEAD_BYTES
+        self.full_bytes = generation_bytes
         self._full_room = generation_bytes - PARCEL_OVERHEAD_BYTES
         self._most = self._full_room  # that the last generation could hold
         self.in_flight = 0  # generations
@@ -108,7 +109,7 @@ class Dispatcher:
             self._overdue.append(closed)
         return notes
 
-    def cut(self, now: float, most: int) -> tuple[Place, bytes]:
+    def cut(self, now: float, most: int) -> tuple[Place, list[bytes]]:
         """Connections take turns. A long datagram may exceed `most`, but never a generation."""
         self._most = room = most - PARCEL_OVERHEAD_BYTES
         taken: list[Frame] = []
@@ -132,7 +133,7 @@ class Dispatcher:
             self._short_at = now
         parcel = frames.encode(Contents(0, [], taken))
         self._offset += len(parcel)
-        return Place(self._offset - len(parcel), len(parcel), False), parcel
+        return Place(self._offset - len(parcel), len(parcel), False), [parcel]
 
     def _pull_urgent(self, now: float) -> deque[Frame]:
         urgent: deque[Frame] = deque()

@@ -47,6 +47,7 @@ class Kind(IntEnum):
     CALL = 16
     FRAGMENT = 17
     RECEIPT = 18
+    SLICE = 19
 
 
 class PeerError(Exception):

@@ -122,7 +122,7 @@ class Talk:
         self.round_trips = 0
 
     def step(self, limit=1 << 20):
-        chunk = self.sender.read(limit)
+        chunk = b"".join(self.sender.read(limit))
         self.stream += chunk
         for store in self.stores.values():
             store.write(chunk)

@@ -103,7 +103,7 @@ def test_nonsense_raises_nothing_but_peer_errors_and_what_leaves_always_fits():
             for one in list(mux.commons.news) if random.random() < 0.3 else ():
                 one.reset(one.failure or "")
             assert all(len(note) <= 300 for note, _ in dispatcher.notes(now, 1e6))
-            assert len(dispatcher.cut(now, 6000)[1]) <= 6000
+            assert dispatcher.cut(now, 6000)[0].length <= 6000
     assert min(outcomes[one] for one in ("taken", "malformed", "out-of-range")) > 50
 
 

@@ -20,6 +20,7 @@ from rrnc_net.daemon.files.exchange.ledger import Failure, Fate, Ledger, Page, P
 from rrnc_net.daemon.files.exchange.paging import Pager
 from rrnc_net.daemon.files.exchange.reading import ChangedError, OpenFile, OpenFolder
 from rrnc_net.daemon.files.exchange.records import FACTS, Record
+from rrnc_net.daemon.files.joining import join_small
 from rrnc_net.daemon.files.listing import Folder, Item, Omissions, Row
 from rrnc_net.daemon.files.names import printable
 
@@ -84,7 +85,7 @@ class Sender:
         """The sinks whose answers the next step needs."""
         return [peer.name for peer in self.ledger.active() if len(peer.codes) < self._awaited]
 
-    def read(self, limit: int) -> bytes:
+    def read(self, limit: int) -> list[bytes]:
         """About `limit` bytes at most, and maybe none. See `waiting` and `ended` afterwards."""
         until = time.monotonic() + _TURN_SECONDS
         for waiting in self._steps:
@@ -97,7 +98,7 @@ class Sender:
             self.ended, self.waiting = True, False
         self._cache.save()
         pieces, self._pieces, self._ready_bytes = self._pieces, [], 0
-        return b"".join(pieces)
+        return list(join_small(pieces))
 
     def close(self) -> None:
         self._steps.close()

@@ -53,7 +53,7 @@ def test_a_frozen_sample(tmp_path, store):
     path.chmod(0o640)
     os.utime(path, ns=(MTIME_NS, MTIME_NS))
     talk = Talk(file_set(path), store)
-    store.write(asking := talk.sender.read(1000))
+    store.write(asking := b"".join(talk.sender.read(1000)))
     answers = talk.receivers["0"].answers.take()
     assert zlib.decompress(msgpack.unpackb(answers)).hex() == "94c40101909000"
     talk.files.receive("0", answers)
