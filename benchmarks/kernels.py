@@ -5,7 +5,6 @@ call, and is credited with the bytes that it outputs. Run it alone: python -m be
 """
 
 import ctypes
-import ctypes.util
 import itertools
 import os
 import shlex
@@ -26,7 +25,13 @@ from rrnc_net.field import Matrix
 PACKETS = 64
 ROW_BYTES = {"encode": 1344, "recode": 1408}
 HEADER_BYTES = 38  # outputs land behind a packet's header, so they are unaligned
-ISAL_ENTRIES = {"ISA-L": "ec_encode_data", "ISA-L AVX2": "ec_encode_data_avx2"}
+# For each of our kernels, ISA-L's with the same instructions. Those with GFNI came in 2.31.
+ISAL_KERNELS = {
+    "gfni-avx512": "avx512_gfni",
+    "gfni-avx2": "avx2_gfni",
+    "avx512": "avx512",
+    "avx2": "avx2",
+}
 ISAL_TABLE_BYTES = 32  # for each coefficient
 PROBE_ROUNDS = 100_000
 
@@ -40,7 +45,7 @@ class Row(NamedTuple):
 
 
 def measure(rounds: int = 7, seconds: float = 0.05) -> list[Row]:
-    """Median speeds, named like "encode, avx2", "recode, ISA-L" and "CPU limit, avx2"."""
+    """Median speeds, named as "encode, avx2", "recode, ISA-L avx2" and "CPU limit, avx2"."""
     steps = {}
     for operation, row_bytes in ROW_BYTES.items():
         steps |= {f"{operation}, {name}": step for name, step in _product_steps(row_bytes).items()}
@@ -102,25 +107,30 @@ def _galois(packets: Matrix) -> Product:
 
 def _isal(packets: Matrix, out: Matrix) -> dict[str, Product]:
     """ISA-L's polynomial is 0x11D, so its bytes differ from ours; the work is the same."""
-    path = ctypes.util.find_library("isal")
-    if path is None:
+    try:
+        library = ctypes.CDLL("libisal.so.2")
+    except OSError:
         print("ISA-L is left out: libisal is not installed", file=sys.stderr)
         return {}
-    library = ctypes.CDLL(path)
     tables = ctypes.create_string_buffer(ISAL_TABLE_BYTES * PACKETS * PACKETS)
     sources, targets = _row_pointers(packets), _row_pointers(out)
 
-    def product_of(encode: Callable[..., object]) -> Product:
+    plain = getattr(library, "ec_init_tables_base", library.ec_init_tables)
+
+    def product_of(kernel: str) -> Product:
+        prepare = library.ec_init_tables_gfni if "gfni" in kernel else plain
+        encode = getattr(library, f"ec_encode_data_{kernel}")
+
         def product(coefficients: Matrix) -> None:
-            library.ec_init_tables(PACKETS, PACKETS, coefficients.tobytes(), tables)
+            prepare(PACKETS, PACKETS, coefficients.tobytes(), tables)
             encode(packets.shape[1], PACKETS, PACKETS, tables, sources, targets)
 
         return product
 
     return {
-        name: product_of(getattr(library, entry))
-        for name, entry in ISAL_ENTRIES.items()
-        if not entry.endswith("avx2") or "avx2" in field.available_kernels()
+        f"ISA-L {ours}": product_of(theirs)
+        for ours, theirs in ISAL_KERNELS.items()
+        if ours in field.available_kernels() and hasattr(library, f"ec_encode_data_{theirs}")
     }
 
 

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-OURS, OURS_TOO, PEER, PEER_TOO = "#0b5cad", "#6db1e8", "#d9822b", "#8a8a8a"
+OURS, OURS_TOO = "#0b5cad", "#6db1e8"
+PEERS = "#8a8a8a", "#d9822b", "#4f9d55", "#a05195"
 
 
 class Bar(NamedTuple):

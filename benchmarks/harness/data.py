@@ -26,6 +26,14 @@ class Sample(NamedTuple):
         if blake3().update_mmap(copy).digest() != self.digest:
             raise NoResult(f"WRONG BYTES in {copy.name}")
 
+    def check_start(self, copy: Path) -> int:
+        """How much of the file a copy holds, which may still be growing."""
+        start = copy.read_bytes() if copy.exists() else b""
+        with self.path.open("rb") as file:
+            if file.read(len(start)) != start:
+                raise NoResult(f"WRONG BYTES in {copy.name}")
+        return len(start)
+
 
 def blocks(size: int, block_bytes: int = _BLOCK_BYTES) -> Iterator[bytes]:
     """Noise, in blocks that are numbered so that none can pass for another."""

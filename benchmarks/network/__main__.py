@@ -7,7 +7,7 @@ import click
 from benchmarks.harness.command import POSITIVE, benchmark, conclude, model_option
 from benchmarks.harness.processes import Missing, NoResult
 from benchmarks.harness.report import Report, Table, absent
-from benchmarks.network import behaviour, goodput, steering, version2
+from benchmarks.network import behaviour, goodput, load, steering, version2
 from benchmarks.network.goodput import CASES, Case
 from benchmarks.network.peers import PEERS
 from benchmarks.network.plot import draw
@@ -19,15 +19,21 @@ GOODPUT = Table("goodput", ["network", "bound, Mbit/s", *Model, *PEERS])
 BEHAVIOUR = Table("behaviour", ["situation", *Model])
 VERSION_2 = Table("version 2", ["measure", *Model])
 STEERING = Table("steering", ["case", *Model])
-GROUPS = (BEHAVIOUR, behaviour.CHECKS), (VERSION_2, version2.CHECKS), (STEERING, steering.CHECKS)
-CHECKS = behaviour.CHECKS | version2.CHECKS | steering.CHECKS
+LOAD = Table("load", ["measure", *Model])
+GROUPS = (
+    (BEHAVIOUR, behaviour.CHECKS),
+    (VERSION_2, version2.CHECKS),
+    (LOAD, load.CHECKS),
+    (STEERING, steering.CHECKS),
+)
+CHECKS = {row: check for _, checks in GROUPS for row, check in checks.items()}
 ROWS = [*CASES, *CHECKS]
 
 
 @benchmark(ROWS)
 @model_option(*Model)
 @click.option("--seconds", type=POSITIVE, default=10.0, help="About how long each run lasts.")
-@click.option("--peers/--no-peers", default=True, help="Run TCP and UFTP on the chains.")
+@click.option("--peers/--no-peers", default=True, help="Run the other programs on the chains.")
 def main(
     rows: list[str],
     models: list[Model],
@@ -39,7 +45,7 @@ def main(
     """Measure goodput against the cut-set bound, in network namespaces. It needs root."""
     if reason := netns.available():
         raise click.ClickException(reason)
-    tables = [GOODPUT, BEHAVIOUR, VERSION_2, STEERING]
+    tables = [GOODPUT, *(table for table, _ in GROUPS)]
     report = Report("network", tables, ROWS, f"runs of {seconds:g} s", root, draw)
     for row in rows:
         runs = [Run(model, seconds, verbose) for model in models]
@@ -67,7 +73,7 @@ def _run_peers(report: Report, row: str, run: Run) -> None:
     case = CASES[row]
     for name, peer in PEERS.items():
         try:
-            cell = case.cell(peer(case.layout, run))
+            cell = case.cell(peer(case.layout, run, case.file_bytes(run)))
         except (NoResult, Missing) as error:
             cell = absent(error)
         report.add(GOODPUT, row, case.label, {**_terms(case), name: cell})

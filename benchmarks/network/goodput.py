@@ -1,6 +1,7 @@
 """One file across each network, against the cut-set bound."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from benchmarks.harness.data import make_sample
@@ -18,6 +19,9 @@ class Case(NamedTuple):
     attacks: Mapping[str, str] = {}
     dead: tuple[str, ...] = ()
     with_peers: bool = False
+
+    def file_bytes(self, run: Run) -> int:
+        return int(self.bound * MBIT / 8 * _EXPECTED_SHARE * run.seconds)
 
     def cell(self, bytes_per_second: float) -> Cell:
         rate = bytes_per_second * 8 / MBIT
@@ -70,7 +74,7 @@ CASES = {
 
 
 def measure(case: Case, run: Run) -> Cell:
-    size, timing = send(case, run)
+    size, timing = send(case, replace(run, version=2))
     return case.cell(size / timing.wall)
 
 
@@ -79,7 +83,7 @@ def send(case: Case, run: Run) -> tuple[int, Timing]:
     with testbed(case.layout, run) as (rig, _):
         rig.start_relays(case.attacks, case.dead)
         rig.start_sinks()
-        size = int(case.bound * MBIT / 8 * _EXPECTED_SHARE * run.seconds)
+        size = case.file_bytes(run)
         timing = rig.send(make_sample(rig.space.folder / "sample", size), run.timeout)
         if case.attacks:
             rig.check_polluted()

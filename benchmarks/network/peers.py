@@ -1,17 +1,24 @@
-"""TCP and UFTP on the same links, with IP routers where the relays were."""
+"""Other programs on the same links. All but TCP by hops have IP routers where the relays were."""
 
 import json
 import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
-from benchmarks.harness.data import make_sample
+from benchmarks.harness import quinn
+from benchmarks.harness.data import Sample, make_sample
 from benchmarks.harness.processes import Missing, NoResult, Process, Workspace, require
 from benchmarks.network.testbed import Layout, Run, wired
+from benchmarks.tunnel.contenders import BULK_PORT, Contender, bed, kcptun, socat
+from benchmarks.tunnel.probes import HOST
 from rrnc_net.network.model import Model, Network
 from tests.support.netns import Hosts
 
+_PATIENCE = 1.5  # times the seconds of a run
+_LOOK_SECONDS = 0.01
 _UFTP_BLOCK_BYTES = 1440  # with its 16 bytes of header, UDP and IPv4: 1,484
 _UFTP_FRAME_BYTES = _UFTP_BLOCK_BYTES + 16 + 42
 
@@ -51,13 +58,39 @@ def _routed(layout: Layout) -> Iterator[tuple[Workspace, Hosts, Network]]:
         yield space, hosts, network
 
 
-def _tcp(layout: Layout, run: Run) -> float:
-    with _routed(layout) as (space, hosts, network):
-        flow = TcpFlow(space, hosts, (network.source, network.sinks[0]), "bbr", run.seconds)
-        return flow.finish(run.seconds + 8)
+def _goodput(sample: Sample, copy: Path, run: Run, sender: Process) -> float:
+    """A peer that is far slower than the link is judged by what it has stored in time."""
+    deadline = sender.began + _PATIENCE * run.seconds
+    while time.monotonic() < deadline and not (
+        copy.exists() and copy.stat().st_size == sample.size
+    ):
+        time.sleep(_LOOK_SECONDS)
+    seconds = time.monotonic() - sender.began
+    return sample.check_start(copy) / seconds
 
 
-def _uftp(layout: Layout, run: Run) -> float:
+def _quinn(layout: Layout, run: Run, size: int) -> float:
+    with _routed(layout) as (space, hosts, _):
+        sample = make_sample(space.folder / "sample", size)
+        sender = quinn.start(space, sample, "bbr", hosts)
+        return _goodput(sample, space.folder / quinn.COPY, run, sender)
+
+
+def _through(contender: Contender, layout: Layout, run: Run, size: int) -> float:
+    """socat feeds the file into a tunnel, and stores what comes out."""
+    require("socat")
+    with bed(layout.network(Model.SHARED_SECRET), layout.loss, contender, run.verbose) as made:
+        sample, copy = make_sample(made.space.folder / "sample", size), made.space.folder / "copy"
+        copying = "socat", "-u", "-b65536"
+        listening = f"TCP4-LISTEN:{BULK_PORT},bind={HOST}"
+        made.listen("sink", BULK_PORT, *copying, listening, f"CREATE:{copy}")
+        # kcptun drops what it still holds when a connection closes.
+        reading = f"OPEN:{sample.path},ignoreeof"
+        sender = made.start("source", *copying, reading, f"TCP4:{HOST}:{BULK_PORT}")
+        return _goodput(sample, copy, run, sender)
+
+
+def _uftp(layout: Layout, run: Run, size: int) -> float:
     """Told the links' rate, without encryption, and with more retries than its default."""
     require("uftp", "uftpd")
     with _routed(layout) as (space, hosts, network):
@@ -69,8 +102,9 @@ def _uftp(layout: Layout, run: Run) -> float:
         receive = ["uftpd", "-d", *common, "-U", "0x2", "-D", inbox]
         client = space.start("uftpd", [*hosts.prefix(sink), *receive])
         client.wait_until(lambda: client.proc("net/udp").count("\n") > 1 and client.log())
-        survivors = (1 - layout.loss) ** len(network.links)
-        sample = make_sample(space.folder / "sample", int(rate / 8 * survivors * 0.8 * run.seconds))
+        # It writes out of order, so it has to finish, and gets a file that it can.
+        survivors = (1 - layout.loss) ** (len(network.links) - 1)
+        sample = make_sample(space.folder / "sample", int(size * survivors))
         kbit = int(rate / 1024 * _UFTP_BLOCK_BYTES / _UFTP_FRAME_BYTES)
         send = ["uftp", *common, "-U", "0x1", "-H", "0x2", "-M", hosts.address(sink)]
         send += ["-I", hosts.address(source), "-R", kbit, "-b", _UFTP_BLOCK_BYTES]
@@ -80,4 +114,9 @@ def _uftp(layout: Layout, run: Run) -> float:
         return sample.size / wall
 
 
-PEERS: dict[str, Callable[[Layout, Run], float]] = {"TCP (BBR)": _tcp, "UFTP": _uftp}
+PEERS: dict[str, Callable[[Layout, Run, int], float]] = {  # bytes a second, for a file's size
+    "quinn (BBR)": _quinn,
+    "TCP (BBR) by hops": partial(_through, socat),
+    "kcptun": partial(_through, kcptun),
+    "UFTP": _uftp,
+}

@@ -8,9 +8,7 @@ from benchmarks.harness.report import Cell, Lines
 from benchmarks.network.peers import PEERS
 from rrnc_net.network.model import Model
 
-_COLOURS = dict(
-    zip([*Model, *PEERS], [bars.OURS, bars.OURS_TOO, bars.PEER, bars.PEER_TOO], strict=True)
-)
+_COLOURS = dict(zip([*Model, *PEERS], [bars.OURS, bars.OURS_TOO, *bars.PEERS], strict=True))
 
 
 def draw(tables: Mapping[str, Lines], path: Path) -> None:

@@ -34,7 +34,7 @@ _BONDED = from_links(
 
 
 @contextmanager
-def _testbed(true: Network, run: Run, *, declared: bool = False) -> Iterator[tuple[Rig, Hosts]]:
+def testbed_of(true: Network, run: Run, *, declared: bool = False) -> Iterator[tuple[Rig, Hosts]]:
     links = [(link.sender, link.receiver, link.rate if declared else None) for link in true.links]
     network = from_links(links, model=run.model)
     wires = [(link.sender, link.receiver, link.rate, 0.0, 0.0) for link in true.links]
@@ -52,39 +52,39 @@ def _transfer(true: Network, bad: Mapping[str, str], run: Run) -> Cell:
     """Over the whole `rrnc source` command."""
     flow, run = _honest_flow(true, bad), replace(run, seconds=2 * run.seconds)
     attacks = {name: kind for name, kind in bad.items() if kind != DEAD}
-    with _testbed(true, run) as (rig, _):
+    with testbed_of(true, run) as (rig, _):
         rig.start_relays(attacks, bad.keys() - attacks.keys())
         rig.start_sinks()
         size = int(flow / 8 * _EXPECTED_SHARE * run.seconds)
         rate = 8 * size / rig.send(make_sample(rig.space.folder / "sample", size), run.timeout).wall
-        _check_disputed(rig, attacks)
+        check_disputed(rig, attacks)
     return Cell(f"{rate / flow:.2f} of {flow / MBIT:g} Mbit/s", rate / flow)
 
 
-def _check_disputed(rig: Rig, attacks: Mapping[str, str]) -> None:
+def check_disputed(rig: Rig, attacks: Mapping[str, str]) -> None:
     if attacks and '"evidence": "junk"' not in rig.daemons["source"].log():
         raise NoResult("the attack spoilt no link")
 
 
 def _turns_bad(run: Run) -> Cell:
     attacks = {"r1": "benchmarks.network.switch:Switch"}
-    with _testbed(true := layered([2, 2], rate=2 * _RATE), run) as (rig, _):
+    with testbed_of(true := layered([2, 2], rate=2 * _RATE), run) as (rig, _):
         rig.start_relays(attacks)
         toggle = partial(rig.daemons["r1"].child.send_signal, signal.SIGUSR1)
         cell = follow(Stream(rig, endless()), run, (toggle, _honest_flow(true, attacks)))
-        _check_disputed(rig, attacks)
+        check_disputed(rig, attacks)
         return cell
 
 
 def _dies(run: Run) -> Cell:
-    with _testbed(_DIAMOND, run) as (rig, _):
+    with testbed_of(_DIAMOND, run) as (rig, _):
         rig.start_relays()
         stream = Stream(rig, endless())
         return follow(stream, run, (rig.daemons.pop("r2").child.kill, 2 * _RATE))
 
 
 def _rate_changes(run: Run) -> Cell:
-    with _testbed(_BONDED, run) as (rig, hosts):
+    with testbed_of(_BONDED, run) as (rig, hosts):
         rig.start_relays()
         others = (_UPLINKS["r2"] + _UPLINKS["r3"]) * MBIT
         rates = _UPLINKS["r1"] * MBIT / 4, _UPLINKS["r1"] * MBIT
@@ -96,7 +96,7 @@ def _cpu(run: Run) -> Cell:
     """Of all daemons, start-up included. With declared rates, a fixed plan is as fast."""
     seconds = []
     for options in ["--fixed-plan"], []:
-        with _testbed(layered([2, 2], rate=2 * _RATE), run, declared=True) as (rig, _):
+        with testbed_of(layered([2, 2], rate=2 * _RATE), run, declared=True) as (rig, _):
             rig.start_relays()
             rig.start_sinks()
             rig.wait_up()

@@ -11,11 +11,11 @@ class Switch(Pollute):
 
     def __init__(self) -> None:
         self._on = False
-        signal.signal(signal.SIGUSR1, self._toggle)
+        signal.signal(signal.SIGUSR1, self.toggle)
 
     def tamper(self, packets: Packets) -> None:
         if self._on:
             super().tamper(packets)
 
-    def _toggle(self, *_: object) -> None:
+    def toggle(self, *_: object) -> None:
         self._on = not self._on

@@ -1,4 +1,4 @@
-"""What version 2 costs, and how it takes NAT, moves, narrow paths and forged floods."""
+"""What version 2 costs, and how it takes NAT, moves and narrow paths."""
 
 import statistics
 import time
@@ -9,7 +9,7 @@ from functools import partial
 from itertools import pairwise
 
 from benchmarks.harness.data import make_sample
-from benchmarks.harness.processes import NoResult, Workspace
+from benchmarks.harness.processes import Workspace
 from benchmarks.harness.report import Cell
 from benchmarks.harness.rig import Rig
 from benchmarks.harness.stream import Stream, endless
@@ -19,17 +19,13 @@ from benchmarks.network.testbed import MBIT, Run, on_hosts
 from rrnc_net.network.model import Address, Model
 from rrnc_net.network.shapes import layered
 from tests.support.internet import CORE, Internet
-from tests.support.intruder import Flood, forgeries, impostor, last_packet, recorded, tap
 
 _RATE = int(50 * MBIT)  # declared
-_FLOODED_RATE = 100 * MBIT  # of the link itself
-_FLOOD_RATE = 0.95 * (_FLOODED_RATE - _RATE)
-_FLOOD_ROUNDS = 2
 _NARROW_MTU = 1280
 
 
 @contextmanager
-def _online(run: Run, *, nat: bool = True) -> Iterator[tuple[Rig, Internet, dict[str, str]]]:
+def online(run: Run, *, nat: bool = True) -> Iterator[tuple[Rig, Internet, dict[str, str]]]:
     """One relay, and the gateways of the ends. With a side channel, only the sink has one."""
     network = layered([1], model=run.model, rate=_RATE)
     has_side = run.model is Model.SECRET_CHANNEL
@@ -58,7 +54,7 @@ def _cold(run: Run) -> Cell:
     """Each time with new daemons, to which the source has never spoken."""
     walls = []
     for _ in range(max(1, int(run.seconds / 3))):
-        with _online(run) as (rig, _, _):
+        with online(run) as (rig, _, _):
             rig.start_sinks()
             walls.append(rig.send(make_sample(rig.space.folder / "small", 1000), run.timeout).wall)
     return Cell(f"{statistics.median(walls):.2f} s")
@@ -66,7 +62,7 @@ def _cold(run: Run) -> Cell:
 
 def _move(what: str, run: Run) -> Cell:
     """The longest pause at the sink, when each end behind NAT moves in turn."""
-    with _online(run) as (rig, hosts, gateways):
+    with online(run) as (rig, hosts, gateways):
         stream, pauses = Stream(rig, endless()), []
         for gateway, end in gateways.items():
             time.sleep(run.seconds / 10)
@@ -87,7 +83,7 @@ def _narrow(run: Run) -> Cell:
 
 
 def _time_to_name(receiver: str, run: Run) -> float:
-    with _online(run, nat=False) as (rig, hosts, _):
+    with online(run, nat=False) as (rig, hosts, _):
         hosts.drop_over(CORE, receiver, _NARROW_MTU)
         rig.start_sinks()
         rig.wait_up()
@@ -96,38 +92,8 @@ def _time_to_name(receiver: str, run: Run) -> float:
         return source.wait_until(lambda: finding in source.log())
 
 
-def _flood(run: Run, *, right_index: bool, mixed: bool) -> Cell:
-    """At the relay, in the source's name. Spells with and without it take turns."""
-    spell, quiet, flooded, bits = run.seconds / 4 / _FLOOD_ROUNDS, [], [], 0
-    with _online(run, nat=False) as (rig, hosts, _):
-        hosts.set_rate(CORE, "r1", _FLOODED_RATE)
-        stream = Stream(rig, endless())
-        with tap(hosts, CORE) as wiretap:
-            stream.catch_up()
-            *ends, genuine = last_packet(recorded(wiretap), hosts.address("r1"))
-        datagrams = forgeries(genuine, right_index=right_index, mixed=mixed)
-        for _ in range(_FLOOD_ROUNDS):
-            quiet.append(_rate_over(stream, spell))
-            with Flood(impostor(hosts, CORE, *ends), datagrams, _FLOOD_RATE, spell) as flood:
-                flooded.append(_rate_over(stream, spell))
-            bits += flood.sent_bits
-            stream.catch_up()  # so that the flood's backlog is not counted as quiet
-        reason = "dropped forged" if right_index else "dropped unknown-key"
-        if not rig.link_counts("r1")["source"].get(reason):
-            raise NoResult("the flood did not arrive")
-        stream.end()
-    share, mbit = sum(flooded) / sum(quiet), bits / MBIT / spell / _FLOOD_ROUNDS
-    return Cell(f"{share:.0%} beside {mbit:.0f} Mbit/s", share)
-
-
-def _rate_over(stream: Stream, seconds: float) -> float:
-    began = time.monotonic()
-    time.sleep(seconds)
-    return stream.rate(began, time.monotonic())
-
-
 def _idle(run: Run) -> Cell:
-    with _online(run) as (rig, _, _):
+    with online(run) as (rig, _, _):
         datagrams, _ = idle_usage(rig, run.seconds / 5, run.seconds)
     return Cell(f"{datagrams:.1f} datagrams/s")
 
@@ -147,13 +113,5 @@ CHECKS = {
     "v2-new-port": Check("pause after a NAT changes the port", partial(_move, "port")),
     "v2-new-address": Check("pause after an address changes", partial(_move, "address")),
     "v2-narrow": Check("until a narrow path is named", _narrow),
-    **{
-        f"v2-flood-{size}-{index}": Check(
-            f"goodput in a forged flood: {size}, {index} index",
-            partial(_flood, right_index=index == "right", mixed=size == "mixed"),
-        )
-        for size in ("small", "mixed")
-        for index in ("wrong", "right")
-    },
     "v2-idle": Check("the busiest idle node, with NAT", _idle),
 }

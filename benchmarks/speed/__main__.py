@@ -14,22 +14,20 @@ from benchmarks.speed.lines import TABLES
 from benchmarks.speed.plot import draw
 from benchmarks.speed.process_rows import Sizes
 
-SIZES = Sizes(main=1000, short=200, quic=40, huge=10_000)
+SIZES = Sizes(main=1000, short=400, huge=10_000)
 ROWS = [*coding_rows.ROWS, *process_rows.rows(SIZES)]
 
 
 @benchmark(ROWS)
 @click.option("--repeats", type=COUNT, default=5, help="Runs behind each median.")
-@click.option("--size", type=COUNT, default=SIZES.main, help="MB through one relay.")
+@click.option("--size", type=COUNT, default=SIZES.main, help="MB beside quinn.")
 @click.option("--short-size", type=COUNT, default=SIZES.short, help="MB for our other transfers.")
-@click.option("--quic-size", type=COUNT, default=SIZES.quic, help="MB for aioquic.")
 @click.option("--huge-size", type=COUNT, default=SIZES.huge, help="MB for the second memory run.")
 def main(rows: list[str], repeats: int, verbose: bool, root: Path | None, **mb: int) -> None:
     """Measure speed, start-up and memory on loopback, in turns with the peers."""
-    sizes = Sizes(*(MB * mb[f"{kind}size"] for kind in ("", "short_", "quic_", "huge_")))
+    sizes = Sizes(*(MB * mb[f"{kind}size"] for kind in ("", "short_", "huge_")))
     settings = (
-        "medians of {}; files of {size:,} MB through one relay, {short_size:,} MB in the variants"
-        " and {quic_size:,} MB for aioquic"
+        "medians of {}; files of {size:,} MB beside quinn, and {short_size:,} MB in the variants"
     )
     report = Report("speed", TABLES, ROWS, settings.format(repeats, **mb), root, draw)
     for name in filter(coding_rows.ROWS.__contains__, rows):

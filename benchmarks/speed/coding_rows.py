@@ -10,7 +10,6 @@ from benchmarks.speed.lines import KERNELS, Comparison
 from rrnc_net import field
 
 _TURN_SECONDS = 0.1
-_ISAL = "ISA-L"
 
 
 def _speed(speeds: dict[str, float], name: str) -> Callable[[], float]:
@@ -24,16 +23,19 @@ def _speed(speeds: dict[str, float], name: str) -> Callable[[], float]:
 
 def encode(report: Report, repeats: int) -> None:
     speeds = dict(kernels.measure(repeats, _TURN_SECONDS))
-    # Both use the same instructions: Debian's ISA-L has no GFNI kernel.
-    if "avx2" in field.available_kernels():
+    for name in [*field.available_kernels(), "galois"]:
+        cells = {}
         for operation in kernels.ROW_BYTES:
-            pair = (_speed(speeds, f"{operation}, {name}") for name in ("avx2", f"{_ISAL} AVX2"))
-            Comparison(f"{operation}, both with AVX2", _ISAL).add(report, "encode", *pair)
-    for name in dict.fromkeys([*(key.partition(", ")[2] for key in speeds), _ISAL]):
-        found = {c: speeds.get(c.replace("MB/s", name)) for c in KERNELS.columns[1:]}
-        blank = "" if any(found.values()) else "missing"
-        cells = {column: f"{speed:,.1f}" if speed else blank for column, speed in found.items()}
+            ours, theirs = speeds[f"{operation}, {name}"], speeds.get(f"{operation}, ISA-L {name}")
+            cells[f"{operation}, MB/s"] = f"{ours:,.0f}"
+            if theirs:
+                cells[f"ISA-L's {operation}"] = f"{theirs:,.0f} ({ours / theirs:.2f} x)"
+        if limit := speeds.get(f"CPU limit, {name}"):
+            cells["CPU limit"] = f"{limit:,.0f}"
         report.add(KERNELS, "encode", name, cells)
+    fastest = field.available_kernels()[0]
+    pair = (_speed(speeds, f"recode, {name}") for name in (fastest, f"ISA-L {fastest}"))
+    Comparison(f"recode, both with {fastest}", "ISA-L").add(report, "encode", *pair)
 
 
 def decode(report: Report, repeats: int) -> None:

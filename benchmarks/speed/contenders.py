@@ -1,12 +1,12 @@
 """The processes that are timed. Contenders are values, so rows that need the same one share it."""
 
-import importlib.util
 import statistics
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
+from benchmarks.harness import quinn
 from benchmarks.harness.data import MB, Sample, make_sample
 from benchmarks.harness.processes import START_SECONDS, Missing, NoResult, Workspace
 from benchmarks.harness.rig import RRNC, Rig, on_loopback, wait_up
@@ -14,6 +14,7 @@ from rrnc_net.network.model import DEFAULT_GENERATION_SIZE, DEFAULT_MTU, Model
 from rrnc_net.network.shapes import layered
 
 _SLOWEST = 2 * MB  # bytes a second, below which a run is given up
+_CPU_TICK_SECONDS = 0.01
 _NEEDED_IMPORTS = (
     "import asyncio, blake3, click, msgpack, numpy, structlog, uvloop,"
     " cryptography.hazmat.primitives.ciphers.aead"
@@ -67,7 +68,10 @@ class Arena:
 
 @dataclass(frozen=True)
 class Transfer:
-    """Figures: MB/s by the "wall" time and by the "transfer" alone, and each role's peak MB."""
+    """Figures: MB/s by the "wall" time and by the "transfer" alone, and each role's peak MB.
+
+    For each role there is also "ROLE cpu": MB for a second of its CPU time, without its start-up.
+    """
 
     size: int
     model: Model = Model.SECRET_CHANNEL
@@ -76,7 +80,7 @@ class Transfer:
     offload: bool = True
     generation_size: int = DEFAULT_GENERATION_SIZE
     mtu: int = DEFAULT_MTU
-    version: int = 1
+    version: int = 2
 
     def __str__(self) -> str:
         plain = vars(Transfer(self.size))
@@ -86,7 +90,10 @@ class Transfer:
     def run(self, arena: Arena) -> Figures:
         sample = arena.sample(self.size)
         network = layered(
-            [self.relays], model=self.model, mtu=self.mtu, generation_size=self.generation_size
+            [self.relays] if self.relays else [],
+            model=self.model,
+            mtu=self.mtu,
+            generation_size=self.generation_size,
         )
         env = {} if self.offload else {"RRNC_OFFLOAD": "off"}
         with Workspace() as space:
@@ -95,35 +102,35 @@ class Transfer:
             )
             rig.start_relays({"r1": "pollute"} if self.polluted else None)
             rig.start_sinks()
+            rig.wait_up()
+            started = {name: daemon.cpu_seconds() for name, daemon in rig.daemons.items()}
             timing = rig.send(sample, START_SECONDS + self.size / _SLOWEST)
             if self.polluted:
                 rig.check_polluted()
-        speeds = {name: self.size / MB / seconds for name, seconds in timing._asdict().items()}
-        nodes = {"source": "source", "relay": "r1", "sink": "sink"}
-        return speeds | {role: rig.daemons[node].peak_bytes / MB for role, node in nodes.items()}
+        figures = {name: self.size / MB / seconds for name, seconds in timing._asdict().items()}
+        for role, node in {"source": "source", "relay": "r1", "sink": "sink"}.items():
+            if daemon := rig.daemons.get(node):
+                seconds = daemon.cpu_seconds() - started.get(node, started["sink"])
+                figures[role] = daemon.peak_bytes / MB
+                figures[f"{role} cpu"] = self.size / MB / max(seconds, _CPU_TICK_SECONDS)
+        return figures
 
 
 @dataclass(frozen=True)
-class Quic:
+class Quinn:
     """Figure: MB/s of the "transfer", from the handshake until the file is on disk."""
 
     size: int
 
     def __str__(self) -> str:
-        return f"aioquic {self.size / MB:g} MB"
+        return f"quinn {self.size / MB:g} MB"
 
     def run(self, arena: Arena) -> Figures:
-        if not importlib.util.find_spec("aioquic"):
-            raise Missing("aioquic")
-        sample, program = arena.sample(self.size), [sys.executable, "-m", "benchmarks.speed.quic"]
+        sample, timeout = arena.sample(self.size), START_SECONDS + self.size / _SLOWEST
         with Workspace() as space:
-            server = space.start("aioquic-server", [*program, "receive", space.folder])
-            server.wait_until(lambda: server.output().endswith("\n"))
-            arguments = space.folder, int(server.output()), sample.path
-            client = space.start("aioquic", [*program, "send", *arguments])
-            client.finish(START_SECONDS + self.size / _SLOWEST)
-            sample.check(space.folder / "received")
-            return {"transfer": self.size / MB / float(client.output())}
+            seconds = quinn.seconds_of(quinn.start(space, sample, "cubic"), timeout)
+            sample.check(space.folder / quinn.COPY)
+        return {"transfer": self.size / MB / seconds}
 
 
 @dataclass(frozen=True)
@@ -145,7 +152,7 @@ class StartUp:
                 )
                 for name, command in commands.items()
             }
-            rig = Rig(space, on_loopback(layered([1])))
+            rig = Rig(space, on_loopback(layered([1])), version=2)
             outbox = space.folder / "outbox"
             outbox.mkdir()
             return figures | {

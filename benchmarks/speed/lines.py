@@ -7,7 +7,10 @@ from benchmarks.harness.processes import Missing, NoResult
 from benchmarks.harness.report import Cell, Report, Table, absent
 
 COMPARISONS = Table("comparisons", ["measure", "rrnc", "against", "result"])
-KERNELS = Table("kernels", ["kernel", "encode, MB/s", "recode, MB/s", "CPU limit, MB/s"])
+KERNELS = Table(
+    "kernels",
+    ["kernel", "encode, MB/s", "ISA-L's encode", "recode, MB/s", "ISA-L's recode", "CPU limit"],
+)
 SWEEP = Table("sweep", ["setting", "MB/s", "against the default"])
 FOOTPRINT = Table("footprint", ["measure", "source", "relay", "sink", "other"])
 TABLES = [COMPARISONS, KERNELS, SWEEP, FOOTPRINT]

@@ -32,7 +32,7 @@ def draw(tables: Mapping[str, Lines], path: Path) -> None:
 
 def _bar(cell: Cell, name: str = "") -> bars.Bar:
     """Without a name, the cell's text begins with one."""
-    colour, name = (bars.OURS, name) if name else (bars.PEER_TOO, cell.text.partition(":")[0])
+    colour, name = (bars.OURS, name) if name else (bars.PEERS[0], cell.text.partition(":")[0])
     if cell.value is None:
         return bars.Bar(0, cell.text.partition(":")[0], colour)
     return bars.Bar(cell.value, f"{cell.value:,.1f}  {name}", colour)

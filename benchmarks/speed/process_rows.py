@@ -8,7 +8,7 @@ from typing import NamedTuple
 from benchmarks.harness.data import MB
 from benchmarks.harness.processes import NoResult
 from benchmarks.harness.report import Cell, Report
-from benchmarks.speed.contenders import Arena, Contender, Quic, StartUp, Transfer
+from benchmarks.speed.contenders import Arena, Contender, Quinn, StartUp, Transfer
 from benchmarks.speed.lines import FOOTPRINT, SWEEP, Comparison
 from rrnc_net.network.model import Model
 
@@ -20,7 +20,6 @@ _JUMBO_MTU = 9000
 class Sizes(NamedTuple):
     main: int
     short: int
-    quic: int
     huge: int
 
 
@@ -31,17 +30,19 @@ class Row(NamedTuple):
 
 
 def rows(sizes: Sizes) -> dict[str, Row]:
-    main, short, quic = Transfer(sizes.main), Transfer(sizes.short), Quic(sizes.quic)
-    three, rival = replace(short, relays=3), "aioquic, no relay"
+    main, short, quinn = Transfer(sizes.main), Transfer(sizes.short), Quinn(sizes.main)
+    three, direct = replace(short, relays=3), replace(main, relays=0)
     sweep = {f"generation_size = {b}": replace(short, generation_size=b) for b in _GENERATION_SIZES}
     jumbo = {f"mtu = {_JUMBO_MTU}": replace(short, mtu=_JUMBO_MTU)}
     memory = [main, Transfer(sizes.huge)]
     return {
-        "relay": _versus(Comparison("file to file through one relay", rival), main, quic),
+        "direct": _versus(Comparison("file to file, no relay", "quinn"), direct, quinn),
+        "relay": _versus(Comparison("through one relay", "quinn, no relay"), main, quinn),
+        "cpu": Row([main], partial(_cpu, main)),
         "no-offload": _versus(
-            Comparison("one relay, GSO and GRO off", rival),
+            Comparison("one relay, GSO and GRO off", "both on", as_share=True),
             replace(short, offload=False),
-            quic,
+            short,
         ),
         "pollution": _versus(
             Comparison("3 parallel relays, one polluting", "all honest", as_share=True),
@@ -53,9 +54,9 @@ def rows(sizes: Sizes) -> dict[str, Row]:
             replace(short, model=Model.SHARED_SECRET),
             short,
         ),
-        "version-2": _versus(
-            Comparison("one relay, version 2", "version 1", as_share=True),
-            replace(short, version=2),
+        "version-1": _versus(
+            Comparison("one relay, version 1", "version 2", as_share=True),
+            replace(short, version=1),
             short,
         ),
         "generation-size": Row([short, *sweep.values()], partial(_sweep, sweep, short)),
@@ -87,6 +88,14 @@ def _sweep(
         except NoResult as error:
             cell, share = report.failure(error), ""
         report.add(SWEEP, row, label, {"MB/s": cell, "against the default": share})
+
+
+def _cpu(transfer: Transfer, report: Report, row: str, arena: Arena) -> None:
+    try:
+        cells = {role: Cell(f"{arena.median(transfer, f'{role} cpu'):.0f} MB") for role in _ROLES}
+    except NoResult as error:
+        cells = dict.fromkeys(_ROLES, report.failure(error))
+    report.add(FOOTPRINT, row, "carried in a second of CPU time", cells)
 
 
 def _start_up(report: Report, row: str, arena: Arena) -> None:

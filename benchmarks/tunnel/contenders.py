@@ -72,7 +72,7 @@ def _rrnc(declared: bool, bed: Bed) -> None:
     bed.daemons = rig.daemons
 
 
-def _kcptun(bed: Bed) -> None:
+def kcptun(bed: Bed) -> None:
     """Through IP routers, in its fastest mode, with as much parity as the path loses."""
     require("kcptun-client", "kcptun-server")
     bed.hosts.route("source", *bed.network.relays, "sink")
@@ -85,7 +85,7 @@ def _kcptun(bed: Bed) -> None:
         bed.listen("source", port, "kcptun-client", "-l", near, "-r", far, *common)
 
 
-def _socat(bed: Bed) -> None:
+def socat(bed: Bed) -> None:
     require("socat")
     chain = "source", *bed.network.relays, "sink"
     for host in chain:
@@ -101,4 +101,4 @@ OURS: dict[str, Contender] = {
     "rrnc": partial(_rrnc, False),
     "rrnc, rates declared": partial(_rrnc, True),
 }
-PEERS: dict[str, Contender] = {"kcptun": _kcptun, "TCP (BBR) by hops": _socat}
+PEERS: dict[str, Contender] = {"kcptun": kcptun, "TCP (BBR) by hops": socat}

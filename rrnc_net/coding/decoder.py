@@ -138,9 +138,8 @@ class Decoder:
             C, P = np.delete(C, dirty, axis=0), np.delete(P, dirty, axis=0)
         clean_rank = len(C)
         if clean_rank >= b or not dirty:
-            if C[:b].tobytes() == identity(b).tobytes():
-                W = P[:b]
-            else:
+            W: Matrix | None = P[:b]
+            if C[:b].tobytes() != identity(b).tobytes():
                 A, _, clean_rank = distil(C, C[:, :0], 0)
                 W = None if A is None else _combine(A, P)
             if W is not None:

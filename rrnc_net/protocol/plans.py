@@ -11,6 +11,7 @@ from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.plan import NodePlan
 from rrnc_net.protocol.wire import Group, PeerError
 
+DISPUTED = "disputed"  # why all of a flow's packets on a link are refused, but for trials
 CUT_SECONDS = 60.0  # unless a newer plan says so again; the source may have gone
 ATTENTIVE_SECONDS = 10.0  # after the source's last word; it sends a request more often
 
@@ -78,7 +79,7 @@ class Plans:
         """What this refuses is not loss, or a liar above could slow an honest link with it."""
         on_trial = group.plan == self._trial[0] and now < self._trial[1]
         if self.is_cut(now, neighbour) and not on_trial:
-            raise PeerError("disputed")
+            raise PeerError(DISPUTED)
         # The source could not tell whether it had sent a stage under a plan of no current epoch.
         gone_at = min(self._used_at + _BUSY_SECONDS, self.heard_at + ATTENTIVE_SECONDS)
         if not (group.kind or group.plan in self._fresh) and self._strict_from <= now <= gone_at:

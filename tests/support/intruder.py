@@ -49,13 +49,12 @@ def recorded(sock):
 
 
 def last_packet(datagrams, receiver):
-    """The latest long packet that went to this host."""
+    """The latest long packet, or slice of one, that went to this host."""
     return next(
         datagram
         for datagram in reversed(datagrams)
         if datagram.receiver[0] == receiver
-        and datagram.payload[0] == HEADER.first_byte
-        and datagram.payload[wire.KIND_COLUMN] == wire.Kind.LONG
+        and datagram.payload[wire.KIND_COLUMN] in (wire.Kind.LONG, wire.Kind.SLICE)
     )
 
 

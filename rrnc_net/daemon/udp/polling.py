@@ -3,7 +3,7 @@
 A paced link delivers a few datagrams at a time, and each wake-up costs far more than its datagrams.
 One poll handles all of a node's links, and its timers with them, as Linux's NAPI does for
 interrupts. When that takes much of the polling interval, the CPU is short, and the interval grows:
-larger batches cost less for each byte.
+larger batches cost less for each byte. For traffic that can wait, it grows far sooner.
 """
 
 import asyncio
@@ -20,6 +20,7 @@ USUAL_INTERVAL_SECONDS = 0.008
 # While the CPU is short. Each hop adds it to the round trip, which the send window must cover.
 MAX_INTERVAL_SECONDS = 0.030
 BUSY_FRACTION = 0.5  # of an interval, from when a poll was due until it is done; counts preemption
+THRIFTY_FRACTION = 0.05  # in its place, while the traffic can wait: what it may take of a core
 INTERVAL_GROWTH = 1.1  # after a busy poll; so small that one preemption changes little
 INTERVAL_DECAY = 0.95  # after any other, so the interval settles where a third of polls are busy
 EMPTY_POLLS = 3  # in a row end the polling; fewer may be only a gap between paced bursts
@@ -56,6 +57,7 @@ class Poller:
         self._shortest = self._interval = min(self._longest, USUAL_INTERVAL_SECONDS)
         self._on_interval = on_interval
         self.is_interactive: Callable[[], bool] = lambda: False
+        self.can_wait: Callable[[], bool] = lambda: False
         self._loop = asyncio.get_running_loop()
         self._members: list[Member] = []
         self._timer: asyncio.TimerHandle | None = None
@@ -96,9 +98,12 @@ class Poller:
             is_useful = keeping_up and self._empty_polls < EMPTY_POLLS and not self.is_interactive()
             self._set(running=is_useful and bool(self._members))
             self._on_interval()
-        busy = time.perf_counter() - due_at > BUSY_FRACTION * self._interval
+        fraction, longest = BUSY_FRACTION, self._longest
+        if self.can_wait():
+            fraction, longest = THRIFTY_FRACTION, max(longest, USUAL_INTERVAL_SECONDS)
+        busy = time.perf_counter() - due_at > fraction * self._interval
         interval = self._interval * (INTERVAL_GROWTH if busy else INTERVAL_DECAY)
-        self._interval = min(max(interval, self._shortest), self._longest)
+        self._interval = min(max(interval, self._shortest), longest)
 
     def _set(self, running: bool) -> None:
         if running != self.running:

@@ -17,7 +17,7 @@ from rrnc_net.protocol.link.courier import Courier
 from rrnc_net.protocol.link.receiver import LinkReceiver
 from rrnc_net.protocol.link.sender import LinkSender
 from rrnc_net.protocol.machine import NEVER, Batches
-from rrnc_net.protocol.plans import Plans
+from rrnc_net.protocol.plans import DISPUTED, Plans
 from rrnc_net.protocol.stats import LinkStats, Stats
 from rrnc_net.protocol.wire import Packets, PeerError, Report
 from rrnc_net.protocol.wire.slices import Slicing
@@ -59,7 +59,8 @@ class Links:
         self.upstreams, self.downstreams = network.upstreams(name), network.downstreams(name)
         self.stats = Stats()
         self.began_at = NEVER  # the first poll
-        self._bulk_at = self._interactive_at = -NEVER  # when such packets last came or were made
+        # When such packets last came or were made.
+        self._bulk_at = self._jumbo_at = self._interactive_at = -NEVER
         self.plans: dict[str, dict[int, Plans]] = defaultdict(dict)  # by origin, then flow
         self.receivers: dict[str, LinkReceiver] = {}
         self.senders: dict[str, LinkSender] = {}
@@ -101,7 +102,9 @@ class Links:
         stats = self.stats.links[neighbour]
         stats.received_packets += len(batch)
         stats.received_bytes += batch.size
+        taken, may_skip = 0, True
         for run in wire.split(batch, self._version):
+            taken += len(run)
             try:
                 parsed = wire.parse(run, self._version)
                 if isinstance(parsed, Packets):
@@ -115,12 +118,24 @@ class Links:
                     on_message(now, neighbour, message)
             except PeerError as error:
                 stats.drops[error.args[0]] += len(run)
+                # A flood over a cut link must not cost a look at each of its groups.
+                is_cut = may_skip and error.args[0] == DISPUTED and taken < len(batch)
+                if is_cut and (may_skip := wire.share_a_plan(batch[taken - 1 :])):
+                    sequences = wire.sequences_of(batch[taken:], self._version)
+                    self.receivers[neighbour].accept(now, sequences, batch.shape[1])
+                    stats.drops[DISPUTED] += len(sequences)
+                    return
 
     def note_group(self, now: float, group: wire.Group) -> None:
         if group.is_interactive:
             self._interactive_at = now
         elif not group.kind and 2 * group.size > self.network.generation_size:
             self._bulk_at = now
+            self._jumbo_at = now if self.slicing.count(group.width) else self._jumbo_at
+
+    def can_wait(self, now: float) -> bool:
+        """Whether jumbo packets pass and nothing urgent. Then the links have borne the bursts."""
+        return self._interactive_at < now - _LATELY_SECONDS < self._jumbo_at
 
     def is_interactive(self, now: float) -> bool:
         """Whether interactive packets are about all that passes, so that none should wait."""

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from typing import Protocol
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from rrnc_net.field import Matrix
 from rrnc_net.protocol import wire
@@ -15,10 +17,11 @@ from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.secure.handshake import Message, Terms
 from rrnc_net.protocol.secure.keypair import FEW_DATAGRAMS, INDEX_BYTES, PathId, are_packets
 from rrnc_net.protocol.secure.peer import Contact, Outgoing, Peer, Shared
-from rrnc_net.protocol.secure.tags import INDEX, SEAL
+from rrnc_net.protocol.secure.tags import COVERED_BYTES, INDEX, LONGEST_COVERED_BYTES, SEAL
 from rrnc_net.protocol.wire import Kind, PeerError
 
 Runs = list[tuple[int, int]]  # the length and count of datagrams that follow each other
+Numbers = NDArray[np.int64]
 
 _FLOOD_SECONDS = 1.0  # after a dropped datagram, for which `sift` looks at every one
 _MESSAGE_START = wire.encode(2, Kind.KNOCK, b"", b"")[:2]  # of an array of five
@@ -87,20 +90,46 @@ class Guard:
         """
         if now > self._flooded_until:
             return runs
+        lengths = np.repeat(*np.array(runs).T)
+        starts = np.cumsum(lengths) - lengths
+        data = np.frombuffer(buffer, np.uint8)
+        faults, rows = self._screen(path, data, starts, lengths)
         kept: Runs = []
-        start = end = 0
-        faults: list[str] = []
-        for length, count in runs:
-            for _ in range(count):
-                datagram = buffer[start : (start := start + length)]
-                if fault := self.fault(path, datagram):
-                    faults.append(fault)
-                    continue
-                buffer[end : (end := end + length)] = datagram
-                kept.append((length, kept.pop()[1] + 1 if kept and kept[-1][0] == length else 1))
-        for fault, count in Counter(faults).items():
+        end = 0
+        for start, length in zip(starts[rows].tolist(), lengths[rows].tolist(), strict=True):
+            datagram = buffer[start : start + length]
+            if fault := self.fault(path, datagram):
+                faults[fault] += 1
+                continue
+            buffer[end : (end := end + length)] = datagram
+            kept.append((length, kept.pop()[1] + 1 if kept and kept[-1][0] == length else 1))
+        for fault, count in faults.items():
             self._drop(now, path, fault, count)
         return kept
+
+    def _screen(
+        self, path: PathId, data: Matrix, starts: Numbers, lengths: Numbers
+    ) -> tuple[Counter[str], NDArray[np.bool_]]:
+        """Finds all at once the coded packets and slices with an unknown key or a wrong tag.
+
+        Returns their counts, and which datagrams are left.
+        """
+        heads = sliding_window_view(data, LONGEST_COVERED_BYTES)
+        heads = heads[np.minimum(starts, len(heads) - 1)]
+        coded = np.zeros(len(starts), bool)
+        for first, covered in COVERED_BYTES.items():
+            coded |= (heads[:, 0] == first) & (lengths >= covered)
+        coded &= (heads[:, 1] == 2) & (starts + LONGEST_COVERED_BYTES <= len(data))
+        indices = heads[:, INDEX].view(">u4")[:, 0]
+        known = np.isin(indices, [int.from_bytes(index) for index in self._keypairs])
+        left = ~coded | known
+        faults = Counter({"unknown-key": int((~left).sum())})
+        for index in set(indices[coded & known].tolist()):
+            if (keypair := self._keypairs[index.to_bytes(INDEX_BYTES)]).path == path:
+                rows = coded & (indices == index)
+                left[rows] = authentic = keypair.are_authentic(heads[rows])
+                faults["forged"] += int((~authentic).sum())
+        return faults, left
 
     def fault(self, path: PathId, datagram: bytes | memoryview) -> str | None:
         """Why the datagram must be dropped, if it must. This changes nothing."""

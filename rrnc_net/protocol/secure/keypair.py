@@ -5,6 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rrnc_net.field import Matrix
 from rrnc_net.network.model import Address
@@ -80,9 +81,13 @@ class Keypair:
     def mark(self, datagram: bytes) -> None:
         self._replay.mark(int.from_bytes(datagram[COUNTER]))
 
+    def are_authentic(self, packets: Matrix) -> NDArray[np.bool_]:
+        """Of coded packets or slices. Their first bytes are enough."""
+        return np.equal(self._receiving.tags(packets), packets[:, TAG].view(np.uint64)[:, 0])
+
     def open_packets(self, packets: Matrix, drops: Counter[str]) -> Matrix:
         """Those that are authentic and new, of coded packets that came on this keypair's path."""
-        authentic = self._receiving.tags(packets) == packets[:, TAG].view(np.uint64)[:, 0]
+        authentic = self.are_authentic(packets)
         if not authentic.all():
             packets = packets[authentic]
             drops["forged"] += len(authentic) - len(packets)

@@ -24,9 +24,11 @@ Tags: TypeAlias = NDArray[np.uint64]
 
 _BLANK = bytes(TAG.stop - TAG.start)
 _BLOCK_BYTES = 16
-# By a datagram's first byte. Whole blocks, or the last would need padding.
-COVERED_BYTES = {HEADER.first_byte: HEADER.size, slices.FIRST_BYTE: 5 * _BLOCK_BYTES}
-assert HEADER.size % _BLOCK_BYTES == 0 and COVERED_BYTES[slices.FIRST_BYTE] >= slices.HEADERS_BYTES
+LONGEST_COVERED_BYTES = 5 * _BLOCK_BYTES  # of a slice
+# By the first byte of a datagram.
+COVERED_BYTES = {HEADER.first_byte: HEADER.size, slices.FIRST_BYTE: LONGEST_COVERED_BYTES}
+assert HEADER.size % _BLOCK_BYTES == 0  # or the last block would need padding
+assert LONGEST_COVERED_BYTES >= slices.HEADERS_BYTES
 
 
 class Tagger:
@@ -46,13 +48,12 @@ class Tagger:
 
     def tags(self, packets: Matrix) -> Tags:
         """`tag` for many coded packets or slices, with one call of the cipher for each block."""
-        starts = packets[:, 0].tobytes()
-        if starts.count(starts[0]) == len(starts):
-            return self._tags(packets[:, : COVERED_BYTES[starts[0]]].copy())
-        tags = np.empty(len(packets), np.uint64)
-        for start, covered in COVERED_BYTES.items():
-            rows = packets[:, 0] == start
-            tags[rows] = self._tags(packets[rows, :covered])
+        count = packets[:, 0].tobytes().count(slices.FIRST_BYTE)
+        if count in (0, len(packets)):
+            return self._tags(packets[:, : LONGEST_COVERED_BYTES if count else HEADER.size].copy())
+        tags, are_slices = np.empty(len(packets), np.uint64), packets[:, 0] == slices.FIRST_BYTE
+        for rows in are_slices, ~are_slices:
+            tags[rows] = self.tags(packets[rows, :LONGEST_COVERED_BYTES])
         return tags
 
     def _tags(self, headers: Matrix) -> Tags:

@@ -239,6 +239,20 @@ def split(batch: Matrix, version: int = 1) -> Iterator[Matrix]:
         start = end
 
 
+def sequences_of(packets: Matrix, version: int) -> list[int]:
+    numbers: list[int] = (
+        packets[:, HEADERS[version].columns["sequence"]].view(_NUMBER)[:, 0].tolist()
+    )
+    return numbers
+
+
+def share_a_plan(batch: Matrix) -> bool:
+    """Whether datagrams of version 2 agree with the first in kind, flow and plan."""
+    columns = HEADERS[2].columns
+    parts = slice(columns["kind"].stop), slice(columns["flow"].start, columns["plan"].stop)
+    return all((batch[:, part] == batch[0, part]).all() for part in parts)
+
+
 def parse(run: Matrix, version: int = 1) -> Packets | Report | Probe | Fragment | Receipt:
     """Read one run from `split`. The rows of the result are a view of it."""
     layout = HEADERS[version]
@@ -284,8 +298,6 @@ def _parse_packets(head: bytes, run: Matrix, version: int) -> Packets:
     ):
         raise PeerError("malformed")
     _, flow, plan = own or (None, 0, 0)
-    sequences = [sequence]
-    if len(run) > 1:
-        sequences = run[:, layout.columns["sequence"]].view(_NUMBER)[:, 0].tolist()
+    sequences = sequences_of(run, version) if len(run) > 1 else [sequence]
     group = Group(kind, route, size, phase, name, width, version, plan, flow)
     return Packets(group, total, sequences, run[:, layout.size :])

@@ -25,7 +25,7 @@ _SLICE_START = bytes([FIRST_BYTE, 2, Kind.SLICE, 0xC4, len(BLANK_SEAL)]) + BLANK
 _PACKET_START = np.frombuffer(
     bytes([_PACKET.first_byte, 2, Kind.LONG]) + _SLICE_START[3:], np.uint8
 )
-_CARRIED_HEADER_BYTES = _PACKET.size - _SEAL.stop
+_CARRIED_HEADER_BYTES: int = _PACKET.size - _SEAL.stop
 # Where a first slice holds the fields that follow the sequence number.
 _GROUP = slice(
     _PACKET.columns["sequence"].stop - _SEAL.stop + _HEADER.size,

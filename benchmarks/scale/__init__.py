@@ -1,0 +1,1 @@
+"""How goodput, the time to settle and the source's CPU time grow with the network."""
