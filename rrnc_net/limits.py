@@ -26,7 +26,7 @@ CACHED_QUOTAS = 2048
 
 # Sockets
 SOCKET_BUFFER_BYTES = 4 * MIB
-READ_BYTES = 1 * MIB  # from one neighbour, before the others get their turn
+READ_BYTES = 3 * MIB  # from one neighbour, before the others get their turn
 ADDRESSES_PER_NAME = 8
 PATHS_PER_NEIGHBOUR = ADDRESSES_PER_NAME + 2  # it may write to our other addresses too
 SIDE_TURN_DATAGRAMS = 64
@@ -49,8 +49,8 @@ RECORD_BYTES = 4 * MIB  # a listing of links with the longest targets takes 2.2
 HOLE_BYTES = 1 * MIB  # in one record, since the sink has to hash them
 SEND_ATTEMPTS = 3  # for a file that changes while it is read
 DIGEST_CACHE_BYTES = 1024 * MIB  # some 11 million files
-READ_AHEAD_CHUNK_BYTES = 1 * MIB  # one read of the source's input
-WRITE_BATCH_BYTES = 2 * MIB  # handed to the sink's disk thread at once
+READ_AHEAD_CHUNK_BYTES = 3 * MIB  # one read of the source's input
+WRITE_BATCH_BYTES = 4 * MIB  # handed to the sink's disk thread at once
 UNTAKEN_NEWS = 65536  # deliveries that a program has not iterated over, before the sink pauses
 
 # Generations and stages
@@ -62,7 +62,7 @@ REMEMBERED_STAGES = 16  # of one generation, at a sink; later ones replace the o
 WINDOW_BYTES = 16 * MIB  # in flight; 1 Gbit/s for 130 ms
 WINDOW_GENERATIONS = 512
 POOL_BYTES = 32 * MIB  # of undecoded packets at a sink: two windows
-INPUT_BYTES = 2 * MIB  # read ahead by the source
+INPUT_BYTES = 4 * MIB  # read ahead by the source
 
 # Links
 UPSTREAM_BYTES = 16 * MIB  # of groups held for one upstream: a window

@@ -4,7 +4,8 @@ import signal
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import accumulate, pairwise
+from itertools import pairwise
+from statistics import mean
 from typing import Any
 
 from benchmarks.harness.processes import NoResult
@@ -102,21 +103,17 @@ def _phases(
             turn_bad()
         flow = honest_flows(*undeclared(true, Scenario(attacks=bad)))["sink"] / 8
         shares = [step() / flow for _ in range(round(seconds / _STEP_SECONDS))]
-        late = shares[len(shares) // 2 :]
-        texts += f"{sum(late) / len(late):.2f}", _settling(shares)
+        texts += f"{mean(shares[len(shares) // 2 :]):.2f}", _settling(shares)
     return dict(zip(COLUMNS, texts, strict=False))
 
 
 def _settling(shares: Sequence[float]) -> str:
-    """The time from which every window has the settled share."""
-    sums = [0.0, *accumulate(shares)]
-    starts = range(len(sums) - _WINDOW_STEPS)
-    low = [
-        at for at in starts if sums[at + _WINDOW_STEPS] - sums[at] < _SETTLED_SHARE * _WINDOW_STEPS
-    ]
-    if not starts or starts[-1] in low:
-        return "never"
-    return f"{(max(low, default=-1) + 1) * _STEP_SECONDS:.1f} s"
+    """Until both the next two seconds and the rest of the phase have the settled share."""
+    for start in range(len(shares) - _WINDOW_STEPS + 1):
+        spans = shares[start : start + _WINDOW_STEPS], shares[start:]
+        if shares[start] and min(map(mean, spans)) >= _SETTLED_SHARE:
+            return f"{start * _STEP_SECONDS:.2f} s"
+    return "never"
 
 
 def _timed(function: Callable[..., Any], spent: list[float]) -> Callable[..., Any]:

@@ -26,6 +26,7 @@ RUNS = {
         "undeclared v2-new-port --model shared-secret --seconds 0.1 --write",
         r"(?s)secret: [0-9.]+ \(.*secret: [0-9.]+ s",
     ),
+    "scale": ("10 --seconds 3", r"share: 0\.[1-9].*source's CPU: \d"),
     "tunnel": ("bulk-0 --seconds 1 --no-peers", r"rrnc: 0\.\d\d"),
     "speed": ("decode --repeats 1", r"rank 32 \| rrnc: [0-9.,]+ MB/s"),
     "endurance": (
@@ -83,6 +84,16 @@ def test_figures_from_another_machine_are_not_mixed_in(tmp_path, monkeypatch):
     monkeypatch.setattr("benchmarks.harness.report.hardware", lambda: "an abacus")
     with pytest.raises(click.ClickException, match="this run has 'an abacus'"):
         Report("demo", [table], ["row"], "", tmp_path)
+
+
+def test_a_growing_copy_counts_as_far_as_it_is_right(tmp_path):
+    sample, copy = make_sample(tmp_path / "sample", 3000), tmp_path / "copy"
+    assert sample.check_start(copy) == 0
+    copy.write_bytes(start := sample.path.read_bytes()[:1000])
+    assert sample.check_start(copy) == 1000
+    copy.write_bytes(start[:-1] + bytes([start[-1] ^ 1]))
+    with pytest.raises(NoResult, match="WRONG BYTES"):
+        sample.check_start(copy)
 
 
 def test_one_wrong_bit_is_no_result(tmp_path):

@@ -193,3 +193,40 @@ def test_a_short_packet_is_refused_past_the_error_rank_that_its_points_vouch_for
             short.decode(np.vstack((row, random_matrix(entropy, z, row.size))), secret)[0]
             == expected
         )
+
+
+@pytest.mark.parametrize("lost", [[], [5], [0, 3, 15], list(range(12))])
+def test_uncoded_packets_are_used_in_any_order_beside_repairs(lost):
+    entropy = random.Random(len(lost)).randbytes
+    W = random_matrix(entropy, 16, 100)
+    Y = np.delete(packets(W, 17 + len(lost), entropy), lost, axis=0)
+    for order in Y, Y[::-1]:
+        decoder = Decoder(16, 100)
+        decoder.add_packets(order[:7])
+        decoder.add_packets(order[7:])
+        give_points(decoder, W, 1, entropy)
+        assert np.array_equal(decoder.decode(), W)
+
+
+def test_an_uncoded_packet_is_still_checked():
+    entropy = random.Random(0).randbytes
+    W, decoder = random_matrix(entropy, 16, 100), Decoder(16, 100)
+    Y = packets(W, 16, entropy)
+    Y[9, -1] ^= 1
+    decoder.add_packets(Y)
+    give_points(decoder, W, 1, entropy)
+    assert decoder.decode() is None and decoder.missing == 1
+
+
+@pytest.mark.parametrize(("first", "count"), [(0, 3), (2, 5), (4, 9), (9, 2)])
+def test_a_recoder_copies_its_packets_in_order_as_far_as_it_has_any(first, count):
+    entropy = random.Random(0).randbytes
+    Y, recoder, out = (
+        random_matrix(entropy, 9, 20),
+        Recoder(entropy),
+        np.zeros((count, 20), np.uint8),
+    )
+    for part in np.split(Y, [3, 4]):
+        recoder.add(part)
+    copied = recoder.copy(first, out)
+    assert np.array_equal(out[:copied], Y[first : first + count])

@@ -19,6 +19,7 @@ from rrnc_net.protocol.secure.guard import parse_message
 from rrnc_net.protocol.secure.keypair import PathId
 from rrnc_net.protocol.steering import messages as steering
 from rrnc_net.protocol.wire import PeerError, messages
+from rrnc_net.protocol.wire.slices import Joiner, Slicing
 from tests.attacks.rig import DATA, files, record, small
 
 FILE = DATA[:9000]
@@ -78,6 +79,7 @@ def parsers(data):
     for rows, version in product((1, 2, 3), HEADERS):
         length = len(data) // rows
         batch = np.frombuffer(data[: rows * length], np.uint8).reshape(rows, length)
+        assert sum(packets.size for packets in Joiner().join(batch)[0]) <= batch.size
         runs = list(wire.split(batch, version))
         assert b"".join(run.tobytes() for run in runs) == batch.tobytes()
         for run in runs:
@@ -191,6 +193,16 @@ def _message(script, genuine):
         batch = np.tile(genuine[0], (script.choice([1, 2, 9]), 1))
         batch[-1, script.below(min(64, batch.shape[1]))] = script.below(256)
         return batch[:, : 1 + script.below(batch.shape[1])].copy() if script.below(2) else batch
+    if not script.below(8):
+        slicing = Slicing(512)
+        group = wire.Group(
+            0, 0, 8, 0, bytes(wire.NAME_BYTES), slicing.width(2 + script.below(3)), 2
+        )
+        batch = wire.blank_packets(group, 8, script.below(256), 2)
+        batch[:, -group.width :] = 0
+        slices = slicing.cut(batch)
+        slices[script.below(4), 21 + script.below(48)] = script.below(256)
+        return slices[script.below(2) :]
     fields = [script.blob(), script.take(1) * script.choice([0, 2, 16, 48, 52])]
     with suppress(PeerError):
         known = parse_message(b"" if genuine is None else genuine[0].tobytes())[1:]

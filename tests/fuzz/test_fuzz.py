@@ -27,7 +27,7 @@ def test_any_bytes_raise_only_the_peers_error(data):
 
 
 @settings(repeatable, max_examples=500)
-@given(st.sampled_from([[], [1], [2]]), st.integers(0, 18), fields)
+@given(st.sampled_from([[], [1], [2]]), st.integers(0, 19), fields)
 def test_any_array_raises_only_the_peers_error(version, kind, rest):
     targets.parsers(msgpack.packb([*version, kind, *rest]))
 

@@ -8,7 +8,7 @@ use std::io::{BufWriter, Read, Write};
 use std::net::{SocketAddr, UdpSocket};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use bytes::Bytes;
@@ -31,6 +31,7 @@ fn transport(controller: &str) -> Outcome<Arc<TransportConfig>> {
         .initial_mtu(DATAGRAM_BYTES)
         .min_mtu(DATAGRAM_BYTES) // or random loss would pass for a black hole
         .mtu_discovery_config(None)
+        .initial_rtt(Duration::from_millis(10)) // or each lost handshake would cost a second
         .stream_receive_window(WINDOW_BYTES.into())
         .send_window(WINDOW_BYTES.into());
     match controller {

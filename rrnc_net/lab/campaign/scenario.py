@@ -13,6 +13,7 @@ from rrnc_net.network.shapes import from_links
 from rrnc_net.protocol.generations import generation_bytes
 
 _RATES = (500_000, 1_000_000, 2_000_000)
+_JUMBO_SHARE, _JUMBO_GENERATIONS = 0.05, 60  # of the seeds; enough to outlast the first plan
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Scenario:
     stalls: dict[str, float] = field(
         default_factory=dict
     )  # how long a starved node waits each time
+    slices: int = 1  # that every link claims to bear, as if it had been fast and clean until now
 
     def allowed_sinks(self) -> set[str]:
         """The sinks that must get the file while the attacks go on."""
@@ -63,13 +65,14 @@ class Scenario:
                 f"{self.conditions}, but for the delays {self.delays}",
                 f"attacks: {self.attacks}, until {self.heals_at or 'the run ends'}",
                 f"restarts: {self.restarts}, moves: {self.moves}, stalls: {self.stalls}",
+                f"slices: {self.slices}",
                 f"behind NAT: {[name for name, at in network.nodes.items() if not at.address]}",
             ]
         )
 
 
 def draw(seed: int, version: int = 1) -> Scenario:
-    """In version 2, a seed has the same faults, and attacks on steering, NAT and starved nodes."""
+    """In version 2, a seed has the same faults, and those that only this version can meet."""
     scenario = _draw_faults(seed)
     if version == 1:
         return scenario
@@ -93,6 +96,9 @@ def draw(seed: int, version: int = 1) -> Scenario:
     stalls = {name: random.choice([0.05, 0.2, 0.7]) for name in starved}
     scenario = replace(scenario, network=network, attacks=attacks, moves=moves, timeout=timeout)
     scenario = replace(scenario, stalls=stalls)
+    if random.random() < _JUMBO_SHARE:
+        size = random.randrange(_JUMBO_GENERATIONS * generation_bytes(network))
+        scenario = replace(scenario, slices=random.choice([2, 4, 16]), size=size)
     return replace(scenario, timeout=30.0) if scenario.allowed_sinks() else scenario
 
 

@@ -12,12 +12,15 @@ from functools import partial
 from random import Random
 
 from rrnc_net import attacks
+from rrnc_net.field import Matrix
 from rrnc_net.lab.campaign.scenario import Scenario, draw
 from rrnc_net.lab.simulator import Simulation
 from rrnc_net.network.solvers import Edge
 from rrnc_net.protocol.diagnosis import FAILED_DECRYPTION
+from rrnc_net.protocol.link.jumbo import SliceLimit
 from rrnc_net.protocol.stats import Stats
 from rrnc_net.protocol.steering.disputes import PROOF_OF_MALICE
+from rrnc_net.protocol.wire.slices import FIRST_BYTE
 
 VERSIONS = 1, 2
 
@@ -46,6 +49,15 @@ def judge(seed: int) -> Counter[str] | str:
     return tally
 
 
+class _Claim(SliceLimit):
+    def __init__(self, slices: int) -> None:
+        super().__init__(frame_bytes=1)
+        self._claimed = slices
+
+    def slices(self, rate: float) -> int:
+        return self._claimed
+
+
 class _Trial:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._network = scenario, scenario.network
@@ -61,6 +73,8 @@ class _Trial:
             timeout=scenario.timeout,
             attacks=self._attacks,
         )
+        if scenario.slices > 1:
+            simulation.taps.append(self._count_slices)
         for ends, rate in scenario.real_rates.items():
             simulation.set_link(*ends, rate=rate)
         for ends, delay in scenario.delays.items():
@@ -126,6 +140,10 @@ class _Trial:
                     f"the honest link {' -> '.join(disputed()[0])} stays disputed"
                 )
 
+    def _count_slices(self, _: str, __: str, batch: Matrix, side: bool) -> bool:
+        self._tally["with jumbo packets"] |= int(batch[0, 0] == FIRST_BYTE)
+        return True
+
     def _starve(self, node: str) -> None:
         simulation, seconds = self.simulation, self._scenario.stalls[node]
         if not self._healed and simulation.now < _STARVING_SECONDS:
@@ -152,6 +170,10 @@ class _Trial:
 
     def _send(self) -> None:
         self._sources.append(self.simulation.send(self._data).source.stats)
+        if (slices := self._scenario.slices) > 1:
+            for links in self.simulation.links.values():
+                for sender in links.senders.values():
+                    sender.slice_limit = _Claim(slices)
 
     def _heal(self) -> None:
         simulation, self._healed = self.simulation, True

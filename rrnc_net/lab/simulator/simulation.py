@@ -72,6 +72,7 @@ class Simulation:
         # Run after each poll of their node. They return whether they have given it something.
         self.programs: dict[str, Callable[[], bool]] = {}
         self.machines: dict[str, Machine] = {}
+        self.links: dict[str, Links] = {}  # of each node's latest start
         self.inboxes = {
             source: {sink: Disk() for sink in network.far_ends(source)}
             for source in network.sources
@@ -232,7 +233,7 @@ class Simulation:
         )
 
     def install(self, links: Links, machine: Machine) -> None:
-        self.machines[links.name] = machine
+        self.machines[links.name], self.links[links.name] = machine, links
         self._readers[links.name].is_interactive = links.is_interactive
         if links.identity:
             locators = self.hosts.locate, self.hosts.locate_side

@@ -18,6 +18,8 @@ from rrnc_net.protocol.wire.messages import Hash, Message, Need, Status
 _INITIAL_RTT_SECONDS = 0.3  # about RFC 9002's kInitialRtt
 _MIN_TIMEOUT_SECONDS = 0.25  # links repair loss, so a stage that is merely late is the usual case
 _MAX_BACKOFF_SECONDS = 2.0  # so that a mended path is noticed soon
+# Stages of one, or timeouts in a row. One probe or one shortfall is common to any generation.
+_JUMBO_STAGES, _JUMBO_TIMEOUTS = 4, 2
 
 
 @dataclass(slots=True)
@@ -60,7 +62,7 @@ class AckTracker:
         self.rtt = RttEstimator(_INITIAL_RTT_SECONDS)
         self._newest_answered = -NEVER  # when the latest stage to be answered was sent
         self._waiting_since = -NEVER
-        self.timeouts = 0  # in a row
+        self._timeouts = 0  # in a row
         self._generation_size = generation_size
         self.unsent: list[Message] = []  # hashes, gathered so that they can go in bundles
 
@@ -68,6 +70,11 @@ class AckTracker:
     def stretch(self) -> float:
         """How many packets of a stage it has lately taken to bring the sink one."""
         return max(1.0, self.status.stage_size / self._generation_size)
+
+    @property
+    def is_stuck_on_jumbo(self) -> bool:
+        stages = [one.stages for one in self.unacked.values() if one.span > 1]
+        return bool(stages) and (max(stages) >= _JUMBO_STAGES or self._timeouts >= _JUMBO_TIMEOUTS)
 
     def replan(self, rate: float, afresh: bool) -> None:
         self.planned_rate = rate
@@ -77,8 +84,8 @@ class AckTracker:
                 unacked.wanted = unacked.rows
         if afresh and rate < inf:
             self.goodput = GoodputEstimator(rate)
-        if afresh and self.timeouts:  # the delay was a liar's, and only an answer would undo it
-            self.rtt, self.timeouts = RttEstimator(min(self.rtt.min_rtt, self.rtt.smoothed)), 0
+        if afresh and self._timeouts:  # the delay was a liar's, and only an answer would undo it
+            self.rtt, self._timeouts = RttEstimator(min(self.rtt.min_rtt, self.rtt.smoothed)), 0
 
     def tell(self, now: float, batch: list[Message], spread: Spread) -> None:
         self.session.send_all(now, batch, spread, self.stretch)
@@ -162,17 +169,17 @@ class AckTracker:
             if unacked.sent_at < self._newest_answered:
                 return unacked.sent_at + timeout, generation
             # Nothing later has been answered either, so it may just stand in a long queue.
-            backoff = min(timeout * 1.5**self.timeouts, max(timeout, _MAX_BACKOFF_SECONDS))
+            backoff = min(timeout * 1.5**self._timeouts, max(timeout, _MAX_BACKOFF_SECONDS))
             return max(unacked.sent_at, self._waiting_since) + backoff, generation
         return NEVER, -1
 
     def time_out(self, now: float, unacked: Unacked) -> None:
         if unacked.sent_at >= self._newest_answered:
-            self._waiting_since, self.timeouts = now, min(self.timeouts + 1, 16)
+            self._waiting_since, self._timeouts = now, min(self._timeouts + 1, 16)
         unacked.wanted, unacked.timeouts = 1, unacked.timeouts + 1
 
     def _answer(self, now: float, unacked: Unacked, sent_at: float | None, progress: float) -> None:
-        self._waiting_since, self.timeouts = now, 0
+        self._waiting_since, self._timeouts = now, 0
         unacked.unanswered.clear()
         unacked.timeouts = 0
         if sent_at is not None:

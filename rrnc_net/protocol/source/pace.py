@@ -64,6 +64,11 @@ class Pace:
         if sent_at > self._halved_at:
             self._found, self._halved_at = self._found / 2, now
 
+    def on_withdrawn(self, length: int) -> None:
+        """A generation has been cancelled, so the next need not wait for its stages."""
+        self.in_flight -= length
+        self._stage_bytes = 0.0
+
     @property
     def next_stage_at(self) -> float:
         found = max(self._found, _MIN_BYTES_PER_SECOND) if self._found and self.in_flight else inf

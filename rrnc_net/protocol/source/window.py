@@ -41,9 +41,6 @@ _SEARCHING_GAIN = 1.25  # of a generation; a larger stage would hold up those of
 _FULL_SHARE = 0.95  # of a generation; a tunnel cuts them between its frames
 _BYTES_AT_ONCE = limits.MIB  # of stages; then the daemon reads its sockets again
 _STAGES_AT_ONCE = 12  # likewise
-# After so many stages of one, or timeouts in a row, jumbo generations are given up. One probe or
-# one shortfall is common to any generation.
-_JUMBO_STAGES, _JUMBO_TIMEOUTS = 4, 2
 
 
 @dataclass(slots=True)
@@ -144,6 +141,7 @@ class SendWindow:
                 # In a silence they time out one by one, and the first may be of an earlier plan.
                 for number in overdue[1], *tracker.unacked:
                     self._offer_for_audit(now, number, True, False)
+                self._watch_jumbo(now, tracker)
 
     def deadline(self, now: float) -> float:
         times = self.input.ready_at, self._pace.next_stage_at
@@ -225,10 +223,6 @@ class SendWindow:
         for _, unacked in states:
             unacked.unasked = 0 if unacked.wanted else unacked.unasked + size
         self._send(now, number, needy, size)
-        unacked = tracker.unacked[number]
-        is_stuck = unacked.stages > _JUMBO_STAGES or tracker.timeouts >= _JUMBO_TIMEOUTS
-        if self._steerer and unacked.span > 1 and is_stuck:
-            self._steerer.give_up_jumbo(now)
 
     def _may_begin(self, now: float) -> bool:
         """Whether there is a new generation to send, and the windows allow it."""
@@ -263,6 +257,10 @@ class SendWindow:
             tracker.session.expect(now, self._cutter.next)
             self._draw_points(now, tracker, number, tracker.status.points)
 
+    def _watch_jumbo(self, now: float, tracker: AckTracker) -> None:
+        if self._steerer and self._steerer.plan.jumbo and tracker.is_stuck_on_jumbo:
+            self._steerer.give_up_jumbo(now)
+
     def _split_jumbo(self) -> None:
         for number, generation in sorted(self._generations.items()):
             if span(self._network, (place := generation.place).length) > 1:
@@ -270,7 +268,7 @@ class SendWindow:
                 self._cutter.split(number, place, data)
                 self._split_after[number] = generation.stages
                 _cancel(self._generations.pop(number))
-                self._pace.in_flight -= place.length
+                self._pace.on_withdrawn(place.length)
                 for tracker in self.trackers.values():
                     tracker.unacked.pop(number, None)
 
@@ -329,6 +327,7 @@ class SendWindow:
         if need.points >= self._swamped_points and unacked.packets > self._swamped_packets:
             self._pace.on_swamped(now, unacked.unanswered.get(need.stage, -NEVER))
         tracker.take_need(now, need, unacked)
+        self._watch_jumbo(now, tracker)
         # Points that went ahead of the stage are lost. Later ones may only stand in a queue.
         if not unacked.rehashes or now - unacked.hashed_at > 1.25 * tracker.rtt.smoothed + 0.020:
             self._repeat_points(now, tracker, need, unacked)

@@ -205,4 +205,5 @@ def test_sifting_a_flood_leaves_the_genuine_datagrams_in_long_runs():
     guard.receive(simulation.now, path, forged)
     assert guard.sift(simulation.now, path, buffer.data, runs) == [(genuine.shape[1], 20)]
     assert buffer[: genuine.size].tobytes() == genuine.tobytes()
-    assert simulation.machines["r1"].stats.links["sink"].drops.total() == 60
+    drops = simulation.machines["r1"].stats.links["sink"].drops
+    assert (drops.total(), drops["forged"]) == (60, 40)

@@ -9,6 +9,7 @@ import pytest
 
 from rrnc_net import limits
 from rrnc_net.coding.mixing import Encoder
+from rrnc_net.network.header import HEADERS
 from rrnc_net.network.planner import balanced_flow
 from rrnc_net.network.shapes import layered
 from rrnc_net.network.solvers import max_flow_value
@@ -168,3 +169,52 @@ def finish(steps):
             next(steps)
     except StopIteration as end:
         return end.value
+
+
+@pytest.mark.parametrize("steer", [True, False])
+def test_only_a_steered_relay_passes_packets_on_unmixed(steer):
+    net, weights = Steered(mesh([1]), steer=steer).stream(2), []
+
+    def note(sender, receiver, batch, side):
+        for run in wire.split(batch, 2) if receiver == "sink" and not side else ():
+            if run[0, wire.KIND_COLUMN] == wire.Kind.LONG:
+                weights.extend(np.count_nonzero(wire.parse(run, 2).rows[:, :16], axis=1))
+        return True
+
+    net.simulation.taps.append(note)
+    net.simulation.advance(2)
+    assert len(weights) > 32 and {weight == 1 for weight in weights} == {steer}
+
+
+def test_a_flood_over_a_cut_link_is_refused_in_bulk_and_is_no_loss(monkeypatch):
+    net = Steered(mesh([2]), {"r1": "pollute"}).stream(6)
+    liar, sink = (net.simulation.machines[name] for name in ("r1", "sink"))
+    group = wire.Group(wire.Kind.LONG, 0, 16, 0, bytes(14), 100, 2, net.source.steerer.plan.number)
+    flood = liar.links.senders["sink"].stamp(group, 1, 200)
+    flood[:, HEADERS[2].columns["name"].start] = np.arange(200)
+    parsed, parse = [], wire.parse
+    monkeypatch.setattr(wire, "parse", lambda *run: parsed.append(run) or parse(*run))
+    drops = sink.stats.links["r1"].drops
+    before = drops["disputed"]
+    sink.handle_batch(net.simulation.now, "r1", flood)
+    assert (drops["disputed"] - before, len(parsed)) == (200, 1)
+    report = sink.links.receivers["r1"].report(net.simulation.now)
+    assert (report.highest, report.missing % 2**200) == (wire.sequences_of(flood, 2)[-1], 0)
+
+    flood = liar.links.senders["sink"].stamp(group, 1, 3)
+    flood[1, HEADERS[2].columns["flow"]] = 9
+    sink.handle_batch(net.simulation.now, "r1", flood)
+    assert (drops["disputed"] - before, drops["unknown-flow"]) == (202, 1)
+
+
+def test_a_sink_keeps_no_payload_that_the_hash_has_vouched_for():
+    net = Steered(mesh([1])).stream(6)
+    agent = net.agent("sink")
+    arrivals = agent.witness.admission.latest("r1", 4)[-1]
+    assert {rows.shape[1] for _, rows in arrivals.kept} == {16}
+    for rows in 16, 40:  # a malicious source may name any number
+        check = bytes(16 + 4 * rows)
+        intake = agent.witness.testify(net.simulation.now, arrivals.source.group, check).intakes[
+            "r1"
+        ]
+        assert intake[:3] == (16, 16, 0)

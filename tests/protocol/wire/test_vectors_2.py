@@ -20,7 +20,7 @@ from tests.protocol.wire.test_vectors import KEY, NETWORK, derive, documented
 SEEDS = {"source": b"\1" * 32, "sink": b"\2" * 32}
 RANDOM = {"source": b"\7", "sink": b"\10"}
 PATH = PathId("192.0.2.1", 7000)
-PLAN = SignedPlan(b"\3" * 8, 1, False, [bytes.fromhex("000002d0")], [], b"", 1000)
+PLAN = SignedPlan(b"\3" * 8, 1, False, [bytes.fromhex("000002d0")], [], b"", 1000, False)
 VECTORS = documented(-1)
 
 
