@@ -50,6 +50,12 @@ def _against_version_1(name: str, run: Run) -> Cell:
     return Cell(f"{new / old:.1%}", new / old)
 
 
+def _long_chain(run: Run) -> Cell:
+    """Python's start takes 4% of a usual run."""
+    case = goodput.CASES["chain-0"]
+    return goodput.measure(case, replace(run, seconds=4 * run.seconds))
+
+
 def _cold(run: Run) -> Cell:
     """Each time with new daemons, to which the source has never spoken."""
     walls = []
@@ -109,6 +115,7 @@ CHECKS = {
         row: Check(f"goodput over version 1's: {label}", partial(_against_version_1, case))
         for row, (label, case) in _RATIOS.items()
     },
+    "v2-long": Check("the clean chain, with a file four times as long", _long_chain),
     "v2-cold": Check("a 1 kB file on a cold network", _cold),
     "v2-new-port": Check("pause after a NAT changes the port", partial(_move, "port")),
     "v2-new-address": Check("pause after an address changes", partial(_move, "address")),

@@ -66,7 +66,8 @@ def test_the_file_is_exact_when_the_bound_allows(kind, model, depth, version):
         # After an honest relay has mixed, the junk is in all that it sends.
         expected = set(bad if depth == 1 else simulation.network.upstreams("sink"))
         assert polluters(simulation) and polluters(simulation) <= expected
-        assert depth == 1 or simulation.machines["sink"].stats.max_error_rank > 0
+        is_mixed = depth > 1 and version == 1  # a steered relay may have no need to
+        assert not is_mixed or simulation.machines["sink"].stats.max_error_rank > 0
     elif kind != "malformed":  # whose altered headers can make a valid packet of another stage
         assert not polluters(simulation)
     if kind in REFUSED:
