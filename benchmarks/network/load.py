@@ -9,7 +9,6 @@ from functools import partial
 from statistics import mean
 from typing import Any
 
-from benchmarks.harness.data import make_sample
 from benchmarks.harness.processes import NoResult
 from benchmarks.harness.report import Cell
 from benchmarks.harness.rig import Rig
@@ -30,15 +29,16 @@ _SHORTEST_SPELL_SECONDS = 0.5  # several generations
 
 
 def _cpu(layout: Layout, run: Run) -> Cell:
+    """In the last quarter of a long stream, once the polling interval has settled."""
     with testbed(layout, replace(run, version=2)) as (rig, _):
         rig.start_relays()
-        rig.start_sinks()
-        rig.wait_up()
-        sample = make_sample(rig.space.folder / "sample", int(_RATE / 8 * run.seconds))
-        before = rig.daemons["r1"].cpu_seconds()
-        seconds = rig.send(sample, run.timeout).transfer
-        share = (rig.daemons["r1"].cpu_seconds() - before) / seconds
-    return Cell(f"{share:.1%} of a core, for {8 * sample.size / seconds / MBIT:.0f} Mbit/s", share)
+        stream, relay = Stream(rig, endless()), rig.daemons["r1"]
+        time.sleep(3 * run.seconds)
+        before = relay.cpu_seconds()
+        rate = _rate_over(stream, run.seconds)
+        share = (relay.cpu_seconds() - before) / run.seconds
+        stream.end()
+    return Cell(f"{share:.1%} of a core, for {8 * rate / MBIT:.0f} Mbit/s", share)
 
 
 def _forged(run: Run, *, right_index: bool, mixed: bool) -> Cell:

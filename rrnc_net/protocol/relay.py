@@ -123,7 +123,9 @@ class Relay:
             job = arrivals.jobs.get(name) or Job(source, parts)
             if due > job.ordered:
                 arrivals.jobs[name], job.parts, job.total = job, parts, total
-                job.verbatim = is_steered and total == coming
+                # Of several upstreams' packets, the first to come may be a liar's, and of no rank.
+                is_whole = len(arrivals.quotas) == 1 or not (awaited or job.ordered)
+                job.verbatim = is_steered and total == coming and is_whole
                 self.links.senders[name].deliver(job, due)
         source.complete = admitted == arrivals.quotas
 

@@ -24,6 +24,7 @@ const DATAGRAM_BYTES: u16 = 1472; // all that an MTU of 1,500 holds
 const SOCKET_BUFFER_BYTES: usize = 4 << 20; // these three are rrnc's too
 const WINDOW_BYTES: u32 = 16 << 20;
 const BLOCK_BYTES: usize = 1 << 20;
+const FLUSH_INTERVAL: Duration = Duration::from_millis(100); // so a slow copy shows its progress
 
 fn transport(controller: &str) -> Outcome<Arc<TransportConfig>> {
     let mut config = TransportConfig::default();
@@ -64,9 +65,13 @@ async fn receive(controller: &str, host: &str, folder: &Path) -> Outcome {
     let mut file = BufWriter::with_capacity(BLOCK_BYTES, File::create(folder.join("received"))?);
     let (to_disk, mut from_network) = mpsc::channel::<Vec<Bytes>>(64);
     let writer = thread::spawn(move || {
+        let mut flushed_at = Instant::now();
         while let Some(chunks) = from_network.blocking_recv() {
             chunks.iter().try_for_each(|chunk| file.write_all(chunk))?;
-            file.flush()?;
+            if flushed_at.elapsed() > FLUSH_INTERVAL {
+                file.flush()?;
+                flushed_at = Instant::now();
+            }
         }
         file.into_inner()?.sync_all()
     });

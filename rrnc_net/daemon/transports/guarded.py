@@ -43,7 +43,7 @@ class GuardedTransport:
             one.listen()
         links, machine = build(self._window)
         self._poller.is_interactive = lambda: links.is_interactive(self._hooks.clock.now())
-        self._poller.can_wait = lambda: links.can_wait(self._hooks.clock.now())
+        self._poller.harmless_delay = lambda: links.harmless_delay(self._hooks.clock.now())
         locators = port.locate, (side or port).locate
         now = self._hooks.clock.now()
         self._node = SecureNode(now, machine, links, *locators, self._host.via)

@@ -20,7 +20,7 @@ USUAL_INTERVAL_SECONDS = 0.008
 # While the CPU is short. Each hop adds it to the round trip, which the send window must cover.
 MAX_INTERVAL_SECONDS = 0.030
 BUSY_FRACTION = 0.5  # of an interval, from when a poll was due until it is done; counts preemption
-THRIFTY_FRACTION = 0.05  # in its place, while the traffic can wait: what it may take of a core
+THRIFTY_FRACTION = 0.05  # in its place, while the interval is harmless: what it may take of a core
 INTERVAL_GROWTH = 1.1  # after a busy poll; so small that one preemption changes little
 INTERVAL_DECAY = 0.95  # after any other, so the interval settles where a third of polls are busy
 EMPTY_POLLS = 3  # in a row end the polling; fewer may be only a gap between paced bursts
@@ -57,7 +57,7 @@ class Poller:
         self._shortest = self._interval = min(self._longest, USUAL_INTERVAL_SECONDS)
         self._on_interval = on_interval
         self.is_interactive: Callable[[], bool] = lambda: False
-        self.can_wait: Callable[[], bool] = lambda: False
+        self.harmless_delay: Callable[[], float] = lambda: 0.0
         self._loop = asyncio.get_running_loop()
         self._members: list[Member] = []
         self._timer: asyncio.TimerHandle | None = None
@@ -98,9 +98,9 @@ class Poller:
             is_useful = keeping_up and self._empty_polls < EMPTY_POLLS and not self.is_interactive()
             self._set(running=is_useful and bool(self._members))
             self._on_interval()
-        fraction, longest = BUSY_FRACTION, self._longest
-        if self.can_wait():
-            fraction, longest = THRIFTY_FRACTION, max(longest, USUAL_INTERVAL_SECONDS)
+        delay = self.harmless_delay()
+        fraction = THRIFTY_FRACTION if self._interval < delay else BUSY_FRACTION
+        longest = max(self._longest, min(delay, USUAL_INTERVAL_SECONDS))
         busy = time.perf_counter() - due_at > fraction * self._interval
         interval = self._interval * (INTERVAL_GROWTH if busy else INTERVAL_DECAY)
         self._interval = min(max(interval, self._shortest), longest)

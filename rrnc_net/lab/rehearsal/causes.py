@@ -12,7 +12,8 @@ from rrnc_net.network.solvers import Edge, max_flow_value
 from rrnc_net.network.wording import listed
 
 _FULL = 0.9  # of a link's capacity; pacing leaves the rest
-_NEAR_THE_BEST = 0.75  # of the honest flow; headers and hashes leave about 0.89
+_USUAL_BEST = 0.9  # of the honest flow; only jumbo packets leave more
+_NEAR_THE_BEST = 0.75
 _NOTABLE = 0.05  # of a link's traffic; a smaller waste explains little
 _MISDECLARED = 1.25  # the ratio between a declared and a true rate that is worth mending
 _MANY_STAGES = 1.5  # a generation's mean
@@ -158,7 +159,8 @@ def _stalls(outcome: Outcome) -> Iterator[Cause]:
 
 def _pace(outcome: Outcome) -> Iterator[Cause]:
     if outcome.share >= _NEAR_THE_BEST:
-        yield Cause("overhead", "Headers and hashes take a tenth or more of every link.")
+        part = "a twentieth" if outcome.share > _USUAL_BEST else "a tenth"
+        yield Cause("overhead", f"Headers and hashes take {part} or more of every link.")
         return
     if not _poor(outcome):
         return

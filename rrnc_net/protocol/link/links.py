@@ -24,6 +24,7 @@ from rrnc_net.protocol.wire.slices import Slicing
 
 _DEFAULT_WINDOW_BYTES = limits.SOCKET_BUFFER_BYTES // 2
 _LATELY_SECONDS = 0.1  # a few of a daemon's longest polling intervals
+_DELAY_SHARE = 0.001  # of a transfer's time so far; its end comes that much later for each hop
 
 PacketHandler = Callable[[float, str, Packets], None]
 MessageHandler = Callable[[float, str, bytes], None]  # of steering
@@ -61,6 +62,7 @@ class Links:
         self.began_at = NEVER  # the first poll
         # When such packets last came or were made.
         self._bulk_at = self._jumbo_at = self._interactive_at = -NEVER
+        self._jumbo_since = NEVER  # without a pause
         self.plans: dict[str, dict[int, Plans]] = defaultdict(dict)  # by origin, then flow
         self.receivers: dict[str, LinkReceiver] = {}
         self.senders: dict[str, LinkSender] = {}
@@ -108,8 +110,8 @@ class Links:
             try:
                 parsed = wire.parse(run, self._version)
                 if isinstance(parsed, Packets):
-                    self.note_group(now, parsed.group)
                     on_packets(now, neighbour, parsed)
+                    self.note_group(now, parsed.group)  # unless it was refused
                 elif isinstance(parsed, Report):
                     self._receive_report(now, neighbour, parsed)
                 elif isinstance(parsed, wire.Probe):
@@ -131,11 +133,14 @@ class Links:
             self._interactive_at = now
         elif not group.kind and 2 * group.size > self.network.generation_size:
             self._bulk_at = now
-            self._jumbo_at = now if self.slicing.count(group.width) else self._jumbo_at
+            if self.slicing.count(group.width):
+                is_new = now > self._jumbo_at + _LATELY_SECONDS
+                self._jumbo_at, self._jumbo_since = now, now if is_new else self._jumbo_since
 
-    def can_wait(self, now: float) -> bool:
-        """Whether jumbo packets pass and nothing urgent. Then the links have borne the bursts."""
-        return self._interactive_at < now - _LATELY_SECONDS < self._jumbo_at
+    def harmless_delay(self, now: float) -> float:
+        """Only for jumbo packets, whose links have borne the bursts, and if nothing is urgent."""
+        can_wait = self._interactive_at < now - _LATELY_SECONDS < self._jumbo_at
+        return _DELAY_SHARE * (now - self._jumbo_since) if can_wait else 0.0
 
     def is_interactive(self, now: float) -> bool:
         """Whether interactive packets are about all that passes, so that none should wait."""

@@ -130,8 +130,8 @@ class ReceiveWindow:
             or piece.first_row * POINT_BYTES + len(piece.values) > rows * POINT_BYTES
         ):
             raise PeerError("out-of-range")
-        if numbers == 1 and self._is_jumbo(self._open[number]):
-            del self._open[number]
+        if numbers == 1 and self._is_jumbo(jumbo := self._open[number]):
+            self._open[number] = _Generation(stages=jumbo.stages)  # the part's may be among them
         generation, place = self._open[number], Place(piece.offset, piece.length, piece.final)
         decoder = generation.decoder or self._shape(now, number, place, Decoder(rows, columns))
         if generation.place != place:
@@ -227,6 +227,12 @@ class ReceiveWindow:
         generation.arriving.discard(arrivals)
         if self._timer.any_absent(arrivals):
             self.feedback.trouble(now)
+        if self._is_jumbo(generation) and group.width <= self._network.row_bytes:
+            # It has been split. The packets wait for the part's Hash, which may be lost.
+            generation.stages[stage] = None
+            limits.evict_oldest(generation.stages, limits.REMEMBERED_STAGES)
+            self._need(now, generation, Need(number, stage, 0, 1, 0))
+            return
         if decoder := generation.decoder:
             for neighbour, rows in arrivals.take_fresh():
                 if group.width == decoder.width:
@@ -234,8 +240,6 @@ class ReceiveWindow:
                 else:
                     self._stats.links[neighbour].drops["out-of-range"] += len(rows)
             if group.width != decoder.width:
-                if self._is_jumbo(generation):  # it has been split, and the part's Hash is lost
-                    self._need(now, generation, Need(number, stage, 0, 1, 0))
                 return
             generation.taken = arrivals
         if stage not in generation.stages:
@@ -274,6 +278,8 @@ class ReceiveWindow:
             generation.taken.vouch(decoder.b)
         numbers = span(self._network, place.length)
         for spanned in range(number + 1, number + numbers):
+            if part := self._decoded.get(spanned):
+                stats.stream_bytes -= part[0].length
             self._decoded[spanned] = None
             self._open.pop(spanned, None)
         for arrivals in generation.arriving:

@@ -71,10 +71,11 @@ class AckTracker:
         """How many packets of a stage it has lately taken to bring the sink one."""
         return max(1.0, self.status.stage_size / self._generation_size)
 
-    @property
-    def is_stuck_on_jumbo(self) -> bool:
+    def is_stuck_on_jumbo(self, links_bear_them: bool) -> bool:
+        """Ask after a timeout, a Need or a plan that goes another way."""
         stages = [one.stages for one in self.unacked.values() if one.span > 1]
-        return bool(stages) and (max(stages) >= _JUMBO_STAGES or self._timeouts >= _JUMBO_TIMEOUTS)
+        is_slow = max(stages, default=0) >= _JUMBO_STAGES or self._timeouts >= _JUMBO_TIMEOUTS
+        return bool(stages) and (is_slow or not links_bear_them)
 
     def replan(self, rate: float, afresh: bool) -> None:
         self.planned_rate = rate

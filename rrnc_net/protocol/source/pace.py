@@ -64,9 +64,8 @@ class Pace:
         if sent_at > self._halved_at:
             self._found, self._halved_at = self._found / 2, now
 
-    def on_withdrawn(self, length: int) -> None:
-        """A generation has been cancelled, so the next need not wait for its stages."""
-        self.in_flight -= length
+    def forgive(self) -> None:
+        """At the pace of a slower path, the last jumbo stage would hold the next up for minutes."""
         self._stage_bytes = 0.0
 
     @property

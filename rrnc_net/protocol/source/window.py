@@ -85,6 +85,7 @@ class SendWindow:
         self._swamped_packets = 3 * stage_limit(network.generation_size) // 2
         self._generations: dict[int, _Generation] = {}
         self._cutter = Cutter(network, feed)
+        self._must_split = False
         self._split_after: dict[int, int] = {}  # so many stages, which a first part counts on from
         self._phase = self._staged_bytes = 0
         self._pace.update(self.trackers.values())
@@ -151,7 +152,7 @@ class SendWindow:
     def send_stages(self, now: float) -> bool:
         """Queue the stages that are called for and that a link is ready for; False if none."""
         if self._steerer:
-            self._follow(self._steerer)
+            self._follow(now, self._steerer)
         count = self._staged_bytes = 0
         routes = [tracker.route for tracker in self.trackers.values()]
         while count < _STAGES_AT_ONCE and self._staged_bytes < _BYTES_AT_ONCE:
@@ -167,11 +168,12 @@ class SendWindow:
             tracker.flush(now, Spread.ONE_PATH if tracker.status.healthy else Spread.EVERY_LINK)
         return count > 0
 
-    def _follow(self, steerer: Steerer) -> None:
+    def _follow(self, now: float, steerer: Steerer) -> None:
         if steerer.plan is not self._fanout.plan:
             self._fanout.follow(steerer.plan)
-            if not steerer.plan.jumbo:
-                self._split_jumbo()
+            self._must_split |= not steerer.plan.jumbo
+        if steerer.slices == 1 < self._cutter.numbers:
+            self._pace.forgive()
         self._cutter.widen(steerer.slices)
         turned, self._turns = steerer.turns != self._turns, steerer.turns
         if turned:
@@ -181,6 +183,10 @@ class SendWindow:
             if turned or rate != tracker.planned_rate:
                 tracker.replan(rate, turned)
                 self._pace.update(self.trackers.values())
+            if turned:
+                self._watch_jumbo(now, tracker)
+        if self._must_split:
+            self._split_jumbo()
 
     def _offer_for_audit(self, now: float, number: int, trouble: bool, alarm: bool) -> None:
         """An audit closes its stage at every node, so no sink may still be waiting for that."""
@@ -258,17 +264,21 @@ class SendWindow:
             self._draw_points(now, tracker, number, tracker.status.points)
 
     def _watch_jumbo(self, now: float, tracker: AckTracker) -> None:
-        if self._steerer and self._steerer.plan.jumbo and tracker.is_stuck_on_jumbo:
-            self._steerer.give_up_jumbo(now)
+        steerer = self._steerer
+        if steerer and steerer.plan.jumbo and tracker.is_stuck_on_jumbo(steerer.slices > 1):
+            steerer.give_up_jumbo(now)
+            self._must_split = True  # before another of their stages can clog a slow link
 
     def _split_jumbo(self) -> None:
+        self._must_split = False
         for number, generation in sorted(self._generations.items()):
             if span(self._network, (place := generation.place).length) > 1:
                 data = self._keys.decrypt(number, place, generation.encoder.W)
                 self._cutter.split(number, place, data)
                 self._split_after[number] = generation.stages
                 _cancel(self._generations.pop(number))
-                self._pace.on_withdrawn(place.length)
+                self._pace.in_flight -= place.length
+                self._pace.forgive()
                 for tracker in self.trackers.values():
                     tracker.unacked.pop(number, None)
 

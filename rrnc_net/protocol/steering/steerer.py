@@ -15,7 +15,7 @@ from rrnc_net.protocol.link.scheduler import PacketSource
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.plan import NodePlan
 from rrnc_net.protocol.plans import CUT_SECONDS
-from rrnc_net.protocol.steering.agent import Agent, changed
+from rrnc_net.protocol.steering.agent import UNMEASURED, Agent, changed
 from rrnc_net.protocol.steering.disputes import Disputes
 from rrnc_net.protocol.steering.judge import Judge, Stage
 from rrnc_net.protocol.steering.jumbo import JumboPolicy
@@ -43,6 +43,7 @@ _SURVEY_SECONDS = 1.0  # between requests, while there is no stage to audit
 _OWN_RATES_SECONDS = 0.02  # between looks at them; polls come far more often
 _STARTING_SERIALS = 4  # until then, nodes that have not reported are asked by name
 _TRIAL_PACKETS, _TRIAL_PAYLOAD_BYTES, _TRIAL_LINKS = 64, 32, 16
+_MAX_TRANSIT_SECONDS = 3.0  # of a trial; no audit runs meanwhile, and a liar can claim any rate
 
 
 class Steerer:
@@ -301,4 +302,12 @@ class Steerer:
         jobs = {to: links.senders[to].send(source, count) for to, count in quotas.items()}
         self._judge.tried = tried
         stage = Stage(group, plan, noise, now, self.on_stage(now, group), jobs)
-        self._next_audit = now + self._judge.patience(sender for sender, _ in plan.flows[0]), stage
+        patience = self._judge.patience(sender for sender, _ in plan.flows[0])
+        self._next_audit = now + max(patience, self._transit_seconds(plan, group)), stage
+
+    def _transit_seconds(self, plan: NodePlan, group: Group) -> float:
+        """A trial on slow links outlasts the patience that a fast network has taught."""
+        quotas = plan.all_quotas(group).items()
+        known = [(n, rate) for e, n in quotas if (rate := self._reported.get(e, 0)) > UNMEASURED]
+        seconds = sum(n * group.frame_bytes / (rate * RATE_UNIT_BYTES) for n, rate in known)
+        return min(seconds, _MAX_TRANSIT_SECONDS)

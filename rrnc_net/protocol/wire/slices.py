@@ -26,14 +26,11 @@ _PACKET_START = np.frombuffer(
     bytes([_PACKET.first_byte, 2, Kind.LONG]) + _SLICE_START[3:], np.uint8
 )
 _CARRIED_HEADER_BYTES: int = _PACKET.size - _SEAL.stop
-# Where a first slice holds the fields that follow the sequence number.
-_GROUP = slice(
-    _PACKET.columns["sequence"].stop - _SEAL.stop + _HEADER.size,
-    _CARRIED_HEADER_BYTES + _HEADER.size,
-)
+_SHIFT = _HEADER.size - _SEAL.stop  # from a column of a packet to that of its first slice
+_SEQUENCE = _PACKET.columns["sequence"]
 _LONGEST_ROW_BYTES = 0xFFFF  # the header has two bytes for it
 
-HEADERS_BYTES = _GROUP.stop  # a slice's own and, in a first slice, the packet's
+HEADERS_BYTES = _PACKET.size + _SHIFT  # a slice's own and, in a first slice, the packet's
 
 
 class Slicing:
@@ -85,7 +82,7 @@ class Joiner:
     def join(self, slices: Matrix) -> tuple[list[Matrix], int]:
         """Batches of whole packets, and how many slices were of no use.
 
-        Each batch has its own memory, and is of one group, so that it can be kept as it is.
+        Each batch has its own memory, and has one header, so that it can be kept as it is.
         """
         if slices.shape[1] < HEADERS_BYTES:
             return [], len(slices)
@@ -125,7 +122,8 @@ class Joiner:
 
 def _by_group(packets: Matrix) -> list[Matrix]:
     """`packets` has three dimensions: the packet, its slice, and the byte."""
-    groups = packets[:, 0, _GROUP]
+    groups = packets[:, 0, :HEADERS_BYTES].copy()
+    groups[:, _SEAL] = groups[:, _SEQUENCE.start + _SHIFT : _SEQUENCE.stop + _SHIFT] = 0
     ends = np.flatnonzero((groups[1:] != groups[:-1]).any(axis=1)) + 1
     batches, start = [], 0
     for end in *ends.tolist(), len(packets):

@@ -243,18 +243,18 @@ async def test_a_costly_neighbour_gets_smaller_turns(rig):
     assert record.shapes[-1][0] <= inbox.SMALLEST_TURN_DATAGRAMS
 
 
-@pytest.mark.parametrize(("can_wait", "settles_at"), [(False, 0.002), (True, 0.008)])
+@pytest.mark.parametrize(("delay", "settles_at"), [(0, 0.002), (0.004, 0.004), (1, 0.008)])
 async def test_cheap_polls_grow_rarer_only_for_traffic_that_can_wait(
-    monkeypatch, can_wait, settles_at
+    monkeypatch, delay, settles_at
 ):
     clock = SimpleNamespace(perf_counter=lambda: poller._due_at + 0.0005)
     poller = polling.Poller(limits.SOCKET_BUFFER_BYTES, None, lambda: None)
     monkeypatch.setattr(polling, "time", clock)
-    poller.can_wait = lambda: can_wait
+    poller.harmless_delay = lambda: delay
     for _ in range(30):
         poller._poll()
-    assert poller._interval == settles_at
-    poller.can_wait = lambda: False
+    assert poller._interval == pytest.approx(settles_at, rel=0.06)
+    poller.harmless_delay = lambda: 0
     poller._poll()
     assert poller._interval == 0.002
 

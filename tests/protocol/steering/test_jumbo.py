@@ -6,9 +6,10 @@ from random import Random
 
 import pytest
 
-from rrnc_net import attacks
+from rrnc_net import attacks, limits
 from rrnc_net.lab.simulator import Conditions, Simulation
 from rrnc_net.network.model import Model
+from rrnc_net.network.shapes import from_links
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.transfer import TransferKeys
 from rrnc_net.protocol.generations import Place, generation_bytes, jumbo_bytes, window_generations
@@ -70,6 +71,8 @@ def test_a_clean_fast_chain_carries_more_than_single_datagrams_could(model):
     usual = generation_bytes(network) / 64 / (network.datagram_bytes + wire.FRAME_OVERHEAD_BYTES)
     assert net.run(2) > 1.025 * usual * RATE
     assert not net.kinds[wire.Kind.LONG]
+    relay, now = net.simulation.links["r1"], net.simulation.now
+    assert 0.002 < relay.harmless_delay(now) < 0.003 and not relay.harmless_delay(now + 1)
 
 
 def test_a_file_of_jumbo_and_usual_generations_is_exact():
@@ -117,11 +120,36 @@ def test_generations_in_flight_are_split_when_none_gets_through(model):
     assert not [one for one in net.source.stats.verdicts if one[2] in PROOF_OF_MALICE]
 
 
-def test_the_parts_do_not_wait_for_the_pace_of_what_they_replace():
+def test_a_link_that_falls_to_a_five_hundredth_still_brings_generations():
     net = Fast([1]).stream()
     net.simulation.set_link("r1", "sink", rate=200_000, queue_bytes=8000)
-    net.run(0.1)
-    net.until_written(1, within=12)
+    net.run(0.2)
+    stats = net.simulation.machines["sink"].stats
+    before = stats.generations
+    net.simulation.advance(29, until=lambda: stats.generations > before)
+    assert stats.generations > before and not net.source.steerer.plan.jumbo
+
+
+def test_a_lone_one_is_split_when_only_a_slow_path_is_left():
+    class LosesOne(attacks.Attack):
+        victim = None
+
+        def tamper(self, packets):
+            if packets.kind == "data" and packets.generation == self.victim:
+                packets.drop()
+
+    links = [("source", "r1", 4 * RATE), ("r1", "sink", 4 * RATE)]
+    links += [("source", "r2", 200_000), ("r2", "sink", 200_000)]
+    liar = LosesOne()
+    simulation = Simulation(replace(from_links(links), version=2), attacks={"r1": liar})
+    source, disk = simulation.stream(seekable=False).source, simulation.disks["sink"]
+    simulation.advance(3, until=lambda: source.steerer.slices == limits.SLICES)
+    assert source.steerer.slices == limits.SLICES
+    liar.victim = source._window._cutter.next
+    simulation.advance(0.2)
+    stalled_at = disk.written
+    simulation.advance(25, until=lambda: disk.written > stalled_at)
+    assert liar.counts["dropped"] and disk.written > stalled_at
 
 
 def test_a_sink_that_has_them_already_gets_no_byte_twice():

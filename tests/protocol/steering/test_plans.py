@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from dataclasses import replace
 from random import Random
 
 import numpy as np
@@ -9,9 +10,10 @@ import pytest
 
 from rrnc_net import limits
 from rrnc_net.coding.mixing import Encoder
+from rrnc_net.lab.simulator import Simulation
 from rrnc_net.network.header import HEADERS
 from rrnc_net.network.planner import balanced_flow
-from rrnc_net.network.shapes import layered
+from rrnc_net.network.shapes import from_links, layered
 from rrnc_net.network.solvers import max_flow_value
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.link.courier import Courier
@@ -218,3 +220,16 @@ def test_a_sink_keeps_no_payload_that_the_hash_has_vouched_for():
             "r1"
         ]
         assert intake[:3] == (16, 16, 0)
+
+
+def test_a_slow_link_beside_a_fast_path_has_the_time_to_pass_its_trial():
+    links = [("source", "r1", 400_000_000), ("r1", "sink", 400_000_000)]
+    links += [("source", "r2", 100_000), ("r2", "sink", 100_000)]
+    simulation = Simulation(replace(from_links(links), version=2))
+    disputes = simulation.stream().source.steerer._disputes
+    simulation.advance(0.5)
+    simulation.disks["sink"].stalled = True  # which saves simulating the fast path's traffic
+    simulation.advance(10)
+    disputes.add(simulation.now, ("r2", "sink"), Evidence.SILENT)
+    simulation.advance(20, until=lambda: ("r2", "sink") not in disputes.open)
+    assert ("r2", "sink") not in disputes.open

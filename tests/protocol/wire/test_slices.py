@@ -82,6 +82,13 @@ def test_a_lost_slice_costs_only_its_packet_however_the_reads_fall(cuts, lost):
     assert bool(useless) <= bool(lost)
 
 
+def test_one_admitted_packet_cannot_keep_the_memory_of_others():
+    for column in range(SEAL.stop, 64):
+        batch = jumbo(5, 2)
+        batch[1:, column] ^= 1
+        assert len(joined(on_the_wire(batch))[0]) == 5  # which checks that no batch is split
+
+
 def test_slices_out_of_order_make_no_wrong_packet():
     batch = jumbo(3, 4)
     packets, useless = joined(on_the_wire(batch)[[0, 1, 2, 3, 4, 6, 5, 7, 8, 9, 10, 11]])
