@@ -8,6 +8,7 @@ from typing import Protocol
 
 from benchmarks.harness import quinn
 from benchmarks.harness.data import MB, Sample, make_sample
+from benchmarks.harness.memory import keep_backed
 from benchmarks.harness.processes import START_SECONDS, Missing, NoResult, Workspace
 from benchmarks.harness.rig import RRNC, Rig, on_loopback, wait_up
 from rrnc_net.network.model import DEFAULT_GENERATION_SIZE, DEFAULT_MTU, Model
@@ -15,6 +16,7 @@ from rrnc_net.network.shapes import layered
 
 _SLOWEST = 2 * MB  # bytes a second, below which a run is given up
 _CPU_TICK_SECONDS = 0.01
+_MOST_BACKED_BYTES = 2000 * MB  # for the copy of a file and the daemons
 _NEEDED_IMPORTS = (
     "import asyncio, blake3, click, msgpack, numpy, structlog, uvloop,"
     " cryptography.hazmat.primitives.ciphers.aead"
@@ -40,6 +42,7 @@ class Arena:
     def sample(self, size: int) -> Sample:
         if size not in self._samples:
             self._samples[size] = make_sample(self._space.folder / f"sample{size}", size)
+            self._space.enter_context(keep_backed(min(2 * size, _MOST_BACKED_BYTES)))
         return self._samples[size]
 
     def compete(self, contenders: Iterable[Contender], repeats: int) -> None:
