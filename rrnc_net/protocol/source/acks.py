@@ -38,6 +38,7 @@ class Unacked:
     unanswered: dict[int, float] = field(default_factory=dict)  # stages, and when they were sent
     needed: bool = False  # the sink has asked for more of it
     timeouts: int = 0  # since the last answer
+    replaced: bool = False  # the last stage followed a timeout, and holds all that the sink lacks
     hashes: list[list[Hash]] = field(default_factory=list)  # the pieces of each point
     hashed_at: float = -NEVER
     rehashes: int = 0  # how often points have followed a Need
@@ -112,6 +113,10 @@ class AckTracker:
             self.least_stretch = min(self.least_stretch or stretch, stretch)
             # After a Need, a late packet of the earlier stage may have done it (Karn's algorithm).
             sent_at = None if unacked.needed else min(unacked.unanswered.values(), default=None)
+            if unacked.replaced and now - unacked.sent_at >= self.rtt.min_rtt:
+                # The earlier stage was most likely lost. Its age is no round trip, and the
+                # stages that were lost with it need not time out one after the other.
+                sent_at, self._newest_answered = None, max(self._newest_answered, unacked.sent_at)
             self._answer(now, unacked, sent_at, 1.0)
             if now > unacked.began_at:
                 rate = (self.acked - unacked.acked_before) / (now - unacked.began_at)
@@ -143,6 +148,7 @@ class AckTracker:
     def sent(self, now: float, generation: int, stage: int, size: int) -> None:
         unacked = self.unacked.pop(generation)
         unacked.packets += size
+        unacked.replaced = unacked.timeouts > 0 and size >= (1 - unacked.progress) * unacked.rows
         self.further += unacked.span * size / unacked.rows if unacked.stages else 0
         unacked.sent_at = unacked.unanswered[stage] = now
         limits.evict_oldest(unacked.unanswered, limits.REMEMBERED_STAGES)

@@ -1,0 +1,40 @@
+from types import SimpleNamespace
+
+import pytest
+
+from rrnc_net.protocol.source.acks import AckTracker
+
+ROWS, RTT = 64, 0.1
+
+
+def acknowledge(tracker, now, base):
+    tracker.take_status(now, tracker.status._replace(serial=base, base=base))
+
+
+def after_a_timeout(size):
+    """Generation 0 arrives, 1 to 4 go unanswered, and 1 gets a further stage of this size."""
+    tracker = AckTracker(SimpleNamespace(shown_rate=0.0), 0, ROWS, 1e6)
+    for number in range(5):
+        tracker.begin(number / 100, number, 1000, ROWS, 1)
+        tracker.sent(number / 100, number, 0, ROWS)
+    acknowledge(tracker, RTT, base=1)
+    now, number = tracker.next_timeout()
+    assert number == 1
+    tracker.time_out(now, tracker.unacked[1])
+    tracker.sent(now, 1, 1, size)
+    return tracker, now
+
+
+def test_stages_that_were_lost_together_time_out_together():
+    tracker, now = after_a_timeout(ROWS + 1)
+    acknowledge(tracker, now + 1.5 * RTT, base=2)
+    assert tracker.next_timeout()[0] <= now + RTT
+    assert tracker.rtt.smoothed == pytest.approx(RTT)
+
+
+@pytest.mark.parametrize(("size", "delay"), [(2, 1.5 * RTT), (ROWS + 1, RTT / 2)])
+def test_an_ack_that_only_the_earlier_stage_explains_shows_a_long_queue(size, delay):
+    tracker, now = after_a_timeout(size)
+    acknowledge(tracker, now + delay, base=2)
+    assert tracker.next_timeout()[0] > now + delay + RTT
+    assert tracker.rtt.smoothed > 1.2 * RTT
