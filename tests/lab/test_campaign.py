@@ -77,3 +77,18 @@ def test_an_honest_link_that_stays_disputed_would_be_noticed(monkeypatch):
     monkeypatch.setattr(Disputes, "lift", lambda *_: None)
     with pytest.raises(BrokenPromiseError, match="r1 -> sink stays disputed"):
         play(scenario)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(201324, id="many stages lost with one link"),
+        pytest.param(301863, id="the first stages lost before any round trip is known"),
+        pytest.param(300209, id="a trial whose only path is under a ceiling"),
+        pytest.param(302071, id="a jumbo stage that clogs the first link"),
+    ],
+)
+def test_hard_seeds(seed):
+    tally = play(draw(seed, 2))
+    assert tally["attacked"] and tally["disputed"]

@@ -193,7 +193,7 @@ class Peer:
             return self._keep_dialling(now)
         if not (self.current and self.current.path and self._contact.keeps_alive):
             return self._check_at if self.current else NEVER
-        interval = min(_KEEPALIVE_SECONDS * self._contact.own_links, _MAX_KEEPALIVE_SECONDS)
+        interval = keepalive_seconds(self._contact.own_links)
         if now >= self._sent_at + interval:
             self._sent_at = now
             self._shake(self._dialler.keepalive(self.current.path, self.current.their_index))
@@ -285,6 +285,11 @@ class Peer:
         assert keypair.path is not None
         self._sent_at = now
         self._shared.outbox.append(Outgoing(self.name, keypair.path, keypair.seal(batch)))
+
+
+def keepalive_seconds(own_links: int) -> float:
+    """So long, a node behind NAT can take to notice that an idle neighbour has restarted."""
+    return min(_KEEPALIVE_SECONDS * own_links, _MAX_KEEPALIVE_SECONDS)
 
 
 def _static_key(terms: Terms, sender: str) -> Key:

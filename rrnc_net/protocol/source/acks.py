@@ -72,11 +72,17 @@ class AckTracker:
         """How many packets of a stage it has lately taken to bring the sink one."""
         return max(1.0, self.status.stage_size / self._generation_size)
 
-    def is_stuck_on_jumbo(self, links_bear_them: bool) -> bool:
+    def is_clogged_by_jumbo(self, now: float) -> bool:
+        """A further stage waits behind an earlier one, so no second timeout will come."""
+        sent_before = now - _JUMBO_TIMEOUTS * self._timeout
+        waiting = (one for one in self.unacked.values() if one.wanted and one.span > 1)
+        return any(one.sent_at < sent_before for one in waiting)
+
+    def is_stuck_on_jumbo(self, now: float, links_bear_them: bool) -> bool:
         """Ask after a timeout, a Need or a plan that goes another way."""
         stages = [one.stages for one in self.unacked.values() if one.span > 1]
         is_slow = max(stages, default=0) >= _JUMBO_STAGES or self._timeouts >= _JUMBO_TIMEOUTS
-        return bool(stages) and (is_slow or not links_bear_them)
+        return bool(stages) and (is_slow or not links_bear_them or self.is_clogged_by_jumbo(now))
 
     def replan(self, rate: float, afresh: bool) -> None:
         self.planned_rate = rate
@@ -113,7 +119,7 @@ class AckTracker:
             self.least_stretch = min(self.least_stretch or stretch, stretch)
             # After a Need, a late packet of the earlier stage may have done it (Karn's algorithm).
             sent_at = None if unacked.needed else min(unacked.unanswered.values(), default=None)
-            if unacked.replaced and now - unacked.sent_at >= self.rtt.min_rtt:
+            if unacked.replaced and not now - unacked.sent_at < self.rtt.min_rtt < inf:
                 # The earlier stage was most likely lost. Its age is no round trip, and the
                 # stages that were lost with it need not time out one after the other.
                 sent_at, self._newest_answered = None, max(self._newest_answered, unacked.sent_at)

@@ -111,6 +111,8 @@ class SendWindow:
             self._offer_for_audit(now, number, trouble, alarm)
         for number in acknowledged:
             self._end_if_acknowledged(now, number)
+        if tracker.is_clogged_by_jumbo(now):
+            self._watch_jumbo(now, tracker)
         # If this sink lacks nothing, the source may be waiting for its input or another sink.
         stalled = self._may_begin(now) and not self._generations
         if acknowledged or not (tracker.unacked or stalled):
@@ -265,7 +267,7 @@ class SendWindow:
 
     def _watch_jumbo(self, now: float, tracker: AckTracker) -> None:
         steerer = self._steerer
-        if steerer and steerer.plan.jumbo and tracker.is_stuck_on_jumbo(steerer.slices > 1):
+        if steerer and steerer.plan.jumbo and tracker.is_stuck_on_jumbo(now, steerer.slices > 1):
             steerer.give_up_jumbo(now)
             self._must_split = True  # before another of their stages can clog a slow link
 

@@ -98,6 +98,10 @@ class Disputes:
         dispute.term = min(2 * dispute.term, _MAX_TERM_SECONDS)
         dispute.ends_at = now + dispute.term
 
+    def postpone(self, now: float, edge: Edge) -> None:
+        """No trial can reach it, which is not its fault."""
+        self.open[edge].ends_at = now + _FIRST_TERM_SECONDS
+
     def relax(self, now: float, edge: Edge, claimed: float) -> None:
         """A trial is too small to show a rate, so a ceiling rises until it meets the claim."""
         dispute = self.open[edge]

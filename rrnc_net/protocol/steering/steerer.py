@@ -278,20 +278,20 @@ class Steerer:
             if self._disputes.open[edge].ceiling:
                 self._disputes.relax(now, edge, self._reported.get(edge, 0) * RATE_UNIT_BYTES)
                 self._stale = True
-        due = self._disputes.due(now)[:_TRIAL_LINKS]
-        for edge in due:
-            self._disputes.extend(now, edge)
-        if due:
+        if due := self._disputes.due(now)[:_TRIAL_LINKS]:
             self._begin_trial(now, due)
         return now if due else self._disputes.deadline
 
-    def _begin_trial(self, now: float, tried: list[Edge]) -> None:
-        links, codec = self._links, self._agent.flood.codec
-        usable = [
-            e for e in codec.links if e not in self._disputes.open and self._reported.get(e, 1)
-        ]
-        flow = codec.pack_flow(trial_flow(usable, links.name, tried, Random(links.entropy(8))))
-        plan = self._agent.issue(now, SignedPlan(*self._order(), True, [flow], [], b""))
+    def _begin_trial(self, now: float, due: list[Edge]) -> None:
+        links, codec, cut = self._links, self._agent.flood.codec, set(self._disputes.cut)
+        usable = [edge for edge in codec.links if edge not in cut and self._reported.get(edge, 1)]
+        flow = trial_flow(usable, links.name, due, Random(links.entropy(8)))
+        for edge in due:
+            (self._disputes.extend if edge in flow else self._disputes.postpone)(now, edge)
+        if not (tried := [edge for edge in due if edge in flow]):
+            return
+        order = SignedPlan(*self._order(), True, [codec.pack_flow(flow)], [], b"")
+        plan = self._agent.issue(now, order)
         if plan is None:
             return
         noise = random_matrix(links.entropy, links.network.generation_size, _TRIAL_PAYLOAD_BYTES)

@@ -38,3 +38,14 @@ def test_an_ack_that_only_the_earlier_stage_explains_shows_a_long_queue(size, de
     acknowledge(tracker, now + delay, base=2)
     assert tracker.next_timeout()[0] > now + delay + RTT
     assert tracker.rtt.smoothed > 1.2 * RTT
+
+
+@pytest.mark.parametrize("span", [1, 5])
+def test_a_jumbo_generation_is_stuck_if_its_probe_cannot_leave(span):
+    tracker = AckTracker(SimpleNamespace(), 0, ROWS, 1e6)
+    tracker.begin(0.0, 0, 1000, ROWS, span)
+    tracker.sent(0.0, 0, 0, ROWS)
+    timeout, _ = tracker.next_timeout()
+    tracker.time_out(timeout, tracker.unacked[0])
+    assert not tracker.is_stuck_on_jumbo(1.5 * timeout, True)
+    assert tracker.is_stuck_on_jumbo(2.5 * timeout, True) == (span > 1)
