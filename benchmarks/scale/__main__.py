@@ -22,14 +22,16 @@ ROWS = {  # how it runs; the width and the number of its layers
 
 @benchmark(ROWS)
 @click.option("--seconds", type=COUNT, default=12, help="Before a relay turns bad, and after.")
-def main(rows: list[str], seconds: int, verbose: bool, root: Path | None) -> None:
+@click.option("--kbit", type=COUNT, default=1000, help="The rate of each link.")
+def main(rows: list[str], seconds: int, kbit: int, verbose: bool, root: Path | None) -> None:
     """Measure version 2 on ever larger meshes. The row with daemons needs root."""
-    report = Report("scale", [GROWTH], list(ROWS), f"twice {seconds} s", root)
+    settings = f"twice {seconds} s, on links of {kbit:,} kbit/s"
+    report = Report("scale", [GROWTH], list(ROWS), settings, root)
     for row in rows:
         run, width, depth = ROWS[row]
         if run is runs.on_daemons and (reason := netns.available()):
             raise click.ClickException(reason)
-        network = runs.mesh(width, depth)
+        network = runs.mesh(width, depth, 1000 * kbit)
         kind = "daemons" if run is runs.on_daemons else "simulated"
         label = f"{width * depth} relays in {depth} layers, {len(network.links)} links, {kind}"
         try:

@@ -20,7 +20,6 @@ from rrnc_net.network.shapes import from_links
 
 COLUMNS = "share", "settles in", "share with the polluter", "settles again in", "source's CPU"
 
-_FLOW = 4_000_000  # bit/s, whatever the size, so that only the network grows
 _LINKS_PER_RELAY = 3
 _LINK = Conditions(delay=0.005)
 _POLLING_SECONDS = 0.008  # as in a rehearsal of such links
@@ -29,10 +28,9 @@ _STEP_SECONDS = 0.25
 _WINDOW_STEPS = 8  # holds a dozen generations
 
 
-def mesh(width: int, depth: int) -> Network:
+def mesh(width: int, depth: int, rate: int) -> Network:
     """Each relay feeds three of the next layer. The narrowest cuts are at the two ends."""
     layers = [[f"r{layer * width + at + 1}" for at in range(width)] for layer in range(depth)]
-    rate = _FLOW // width
     links = [("source", name, rate) for name in layers[0]]
     for upper, lower in pairwise(layers):
         for at, name in enumerate(upper):
@@ -61,7 +59,7 @@ def simulated(true: Network, seconds: int, verbose: bool) -> dict[str, str]:
 
     cells = _phases(true, seconds, step, switch.toggle)
     if not (switch.counts["altered"] and source.stats.verdicts):
-        raise NoResult("the attack spoilt no link")
+        raise NoResult("the attack spoilt no link" if disk.written else "nothing arrived")
     if verbose:
         steering = sum(link.steering_bytes for link in source.stats.links.values())
         print(f"    {source.stats.plans} plans; {steering:,} bytes of steering from the source;")
