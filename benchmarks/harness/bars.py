@@ -46,6 +46,6 @@ def draw_groups(axes: Any, groups: Mapping[str, Sequence[Bar]], title: str) -> l
     axes.spines[["top", "right"]].set_visible(False)
     if legend:
         axes.figure.legend(
-            legend.values(), legend, loc="outside lower center", ncols=len(legend), frameon=False
+            legend.values(), legend, loc="outside lower center", ncols=3, frameon=False
         )
     return starts

@@ -87,6 +87,7 @@ def test_an_honest_link_that_stays_disputed_would_be_noticed(monkeypatch):
         pytest.param(301863, id="the first stages lost before any round trip is known"),
         pytest.param(300209, id="a trial whose only path is under a ceiling"),
         pytest.param(302071, id="a jumbo stage that clogs the first link"),
+        pytest.param(404788, id="a first round trip that spans an outage"),
     ],
 )
 def test_hard_seeds(seed):

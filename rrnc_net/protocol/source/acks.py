@@ -178,12 +178,14 @@ class AckTracker:
         for generation, unacked in self.unacked.items():
             if unacked.wanted:
                 continue
-            timeout = self._timeout
+            timeout, silent_from = self._timeout, max(unacked.sent_at, self._waiting_since)
+            # An answer that an outage has held up can stretch the timeout past the transfer's.
+            latest = silent_from + self.session.longest_silence
             if unacked.sent_at < self._newest_answered:
-                return unacked.sent_at + timeout, generation
+                return min(unacked.sent_at + timeout, latest), generation
             # Nothing later has been answered either, so it may just stand in a long queue.
             backoff = min(timeout * 1.5**self._timeouts, max(timeout, _MAX_BACKOFF_SECONDS))
-            return max(unacked.sent_at, self._waiting_since) + backoff, generation
+            return min(silent_from + backoff, latest), generation
         return NEVER, -1
 
     def time_out(self, now: float, unacked: Unacked) -> None:

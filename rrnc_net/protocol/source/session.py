@@ -63,6 +63,7 @@ class SinkSession:
         self.awaited = False  # whether an ACK or the Done is due from the sink
         self.heard_at = -NEVER
         self.progress_at = now
+        self.longest_silence = timeout / 2  # until a probe, so that its answer can come in time
         self.shown_rate = 1 / timeout  # its best, in generations a second
         self.sits_out = False  # it has lagged, so the others get the next transfer to themselves
         self.restarts, self.restarted_at = 0, -NEVER

@@ -7,13 +7,17 @@ from rrnc_net.protocol.source.acks import AckTracker
 ROWS, RTT = 64, 0.1
 
 
+def new_tracker():
+    return AckTracker(SimpleNamespace(shown_rate=0.0, longest_silence=15.0), 0, ROWS, 1e6)
+
+
 def acknowledge(tracker, now, base):
     tracker.take_status(now, tracker.status._replace(serial=base, base=base))
 
 
 def after_a_timeout(size):
     """Generation 0 arrives, 1 to 4 go unanswered, and 1 gets a further stage of this size."""
-    tracker = AckTracker(SimpleNamespace(shown_rate=0.0), 0, ROWS, 1e6)
+    tracker = new_tracker()
     for number in range(5):
         tracker.begin(number / 100, number, 1000, ROWS, 1)
         tracker.sent(number / 100, number, 0, ROWS)
@@ -42,10 +46,20 @@ def test_an_ack_that_only_the_earlier_stage_explains_shows_a_long_queue(size, de
 
 @pytest.mark.parametrize("span", [1, 5])
 def test_a_jumbo_generation_is_stuck_if_its_probe_cannot_leave(span):
-    tracker = AckTracker(SimpleNamespace(), 0, ROWS, 1e6)
+    tracker = new_tracker()
     tracker.begin(0.0, 0, 1000, ROWS, span)
     tracker.sent(0.0, 0, 0, ROWS)
     timeout, _ = tracker.next_timeout()
     tracker.time_out(timeout, tracker.unacked[0])
     assert not tracker.is_stuck_on_jumbo(1.5 * timeout, True)
     assert tracker.is_stuck_on_jumbo(2.5 * timeout, True) == (span > 1)
+
+
+def test_an_answer_after_an_outage_does_not_put_the_next_probe_past_the_transfers_timeout():
+    tracker = new_tracker()
+    for number in range(2):
+        tracker.begin(0.0, number, 1000, ROWS, 1)
+        tracker.sent(0.0, number, 0, ROWS)
+    acknowledge(tracker, 12.0, base=1)
+    assert tracker.rtt.smoothed == 12.0
+    assert tracker.next_timeout() == (27.0, 1)
