@@ -6,6 +6,7 @@ from pathlib import Path
 
 import rrnc_net
 from rrnc_net.daemon.udp import Drop
+from rrnc_net.protocol.plans import DISPUTED
 
 PAGE = Path(__file__).parents[2] / "docs" / "monitoring.md"
 
@@ -43,7 +44,7 @@ self._drop(now, path, "this" if known else "that", 1)
 
 
 def test_the_page_explains_exactly_the_reasons_in_the_code():
-    counted = {drop.value for drop in Drop}
+    counted = {DISPUTED, *(drop.value for drop in Drop)}
     for path in Path(rrnc_net.__file__).parent.rglob("*.py"):
         counted.update(reasons_in(ast.parse(path.read_text())))
     section = PAGE.read_text().split("\n## Drop reasons\n")[1].split("\n## ")[0]

@@ -116,7 +116,9 @@ def test_an_idle_folder_is_scanned_only_where_nothing_notifies(folder, monkeypat
         assert not any(map(watcher.poll, range(20)))
         assert len(scans) == (1 if notifies else 20)
         make_tree(folder, {"deep/er/new/a": b"1"})
-        until(lambda: watcher.poll(20) or watcher.poll(22) or watcher.poll(25))
+        scans.clear()
+        until(lambda: watcher.poll(20) or scans)
+        assert watcher.poll(22)
 
 
 def test_a_missed_notification_is_made_up_for(folder, tmp_path, monkeypatch):
