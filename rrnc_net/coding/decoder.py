@@ -194,6 +194,15 @@ class Decoder:
             worst = Counter(origin for origin, dirty in rows if dirty).most_common(1)[0][0]
             self._keep([index for index, row in enumerate(rows) if row != (worst, True)])
             self.missing = self.missing or self.b
+            self._drop_pure_junk()
+
+    def _drop_pure_junk(self) -> None:
+        """Dirty rows with independent errors hold nothing, and would overflow the pool again."""
+        dirty = self._S.any(axis=1)
+        count = int(dirty.sum())
+        is_vouched = 0 < count <= capacity(len(self._points), self._n)
+        if is_vouched and len(row_reduce(self._S.copy())) == count:
+            self._keep([*np.flatnonzero(~dirty).tolist(), *range(len(self._S), self.packets)])
 
     def _keep(self, rows: list[int]) -> None:
         self._S = self._S[[row for row in rows if row < len(self._S)]]

@@ -124,6 +124,25 @@ def test_a_flood_is_discarded_and_the_other_neighbours_dirty_packets_are_kept():
     assert np.array_equal(decoder.decode(), W)
 
 
+def test_junk_that_a_discard_has_spared_does_not_spoil_every_later_stage():
+    entropy = random.Random(4).randbytes
+    b, n = 16, 464
+    z = max_error_rank(b)
+    W = random_matrix(entropy, b, n)
+    decoder = Decoder(b, n)
+    give_points(decoder, W, max_points(b, n), entropy)
+
+    def stage(junk):
+        X = np.vstack((packets(W, b + 1, entropy), errors("random", junk, b, n, entropy)))
+        Y = matmul(random_matrix(entropy, len(X) + 1, len(X)), X)
+        decoder.add_packets(Y[:20], "slow")
+        decoder.add_packets(Y[20:], "fast")
+        return decoder.decode()
+
+    assert stage(2 * z) is None
+    assert np.array_equal(stage(z), W)
+
+
 @pytest.mark.parametrize("n", [16, 1344, 8896])
 @pytest.mark.parametrize("p", [1, 2, 3, 19])
 def test_capacity_is_the_last_rank_within_the_bound(p, n):
