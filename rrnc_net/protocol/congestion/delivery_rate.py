@@ -32,7 +32,7 @@ _MIN_SLACK_FRAMES, _MAX_SLACK_FRAMES, _SLACK_FRAMES_SECONDS = 2, 10, 0.012
 _CLUMP_GAIN = 0.125  # as for the RTT
 _LOSS_SLACK_SECONDS = 0.060  # times the loss; at 25%, enough for three lost reports in a row
 _MAX_STANDING_QUEUE_SECONDS = 0.025  # from the window's gain; half of a common router's buffer
-_FOREIGN_QUEUE_GAIN = 1.25  # in place of the window's; measured to split a link evenly with CUBIC
+_FOREIGN_QUEUE_WEIGHT = 2  # in slack; measured to split a link evenly with CUBIC, and 2:1 with BBR
 _MAX_RTTVAR_SECONDS = 0.050  # a starved CPU reports unevenly, but a liar should gain little
 _PROBED_LOSS_WEIGHT = 20  # a probe's few packets are the only ones sure to meet no queue of ours
 _OVERFLOW_LOSS_SHARE = 0.15  # beyond chance; shows a queue that is too short to show as delay
@@ -139,8 +139,6 @@ class DeliveryRateController:
         seconds = (_STARTUP_GAIN if self._starting else self._profile.window_gain) * least
         if self._seeking and not self._starting:
             probing = 0.0 if self._standing_queue else least * (_PROBING_GAIN - 1)
-            foreign = max(0.0, least - self._rtt.min_rtt)
-            seconds -= foreign * (self._profile.window_gain - _FOREIGN_QUEUE_GAIN)
             seconds = min(seconds, least + max(_MAX_STANDING_QUEUE_SECONDS, probing))
         loss = min(self.random_loss.share, _MAX_RANDOM_LOSS_SHARE)
         slack = self._slack_bytes() + self.rate * _LOSS_SLACK_SECONDS * loss
@@ -151,8 +149,11 @@ class DeliveryRateController:
         if self._ceiling != inf and not self._overdriven:
             seconds += 4 * min(self._rtt.rttvar, _MAX_RTTVAR_SECONDS)
         frames = _MIN_SLACK_FRAMES + self.rate * _SLACK_FRAMES_SECONDS / self._frame
-        clumps = min(2 * self._clump_bytes, self.rate * _MAX_STANDING_QUEUE_SECONDS)
-        return max(self.rate * seconds, clumps) + min(frames, _MAX_SLACK_FRAMES) * self._frame
+        seconds = max(seconds, min(2 * self._clump_bytes / self.rate, _MAX_STANDING_QUEUE_SECONDS))
+        if self._seeking:  # a foreign queue widens the window already; more would starve its flows
+            foreign = max(0.0, self._min_rtt.seconds - self._rtt.min_rtt)
+            seconds = max(0.0, seconds - _FOREIGN_QUEUE_WEIGHT * foreign)
+        return self.rate * seconds + min(frames, _MAX_SLACK_FRAMES) * self._frame
 
     def _end_round(self, rate: float, rtts: float) -> None:
         overdriven = self._becomes_overdriven()
