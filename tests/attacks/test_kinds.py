@@ -55,7 +55,7 @@ def test_the_file_is_exact_when_the_bound_allows(kind, model, depth, version):
     simulation.advance(version - 1)  # for the handshakes
     for honest in {"r2", "r3"} - set(bad):  # so that the attacker is never too late to matter
         simulation.set_link("source", honest, delay=0.01)
-    data = DATA * {"invent": 8, "replay": 2}.get(kind, 1)  # these need time to reach the sink
+    data = DATA * {"invent": 20, "replay": 2}.get(kind, 1)  # these need time to reach the sink
     run = simulation.send(data)
     nodes = list(simulation.machines.values())
     simulation.advance(60, until=lambda: run.finished_at is not None)

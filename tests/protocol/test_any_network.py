@@ -13,6 +13,7 @@ from rrnc_net import attacks
 from rrnc_net.lab.rehearsal import Scenario, rehearse, undeclared
 from rrnc_net.network.model import Model
 from rrnc_net.network.shapes import from_links, layered
+from tests.attacks.rig import assert_delivers, attacked, small
 
 both_models = pytest.mark.parametrize("model", list(Model))
 
@@ -34,6 +35,21 @@ def test_generated_networks(seed, declared, least):
     model = list(Model)[seed % 2]
     _, network, scenario = generate(seed, declared=declared, model=model, nodes=(6, 12))
     assert rehearse(network, scenario).share > least
+
+
+def test_sinks_that_fall_short_together_share_a_second_stage():
+    simulation = attacked(small([2], sinks=3), {"r2": "drop"})
+    source = assert_delivers(simulation).source.stats
+    sinks = [simulation.machines[name].stats for name in simulation.network.sinks]
+    further = sum(sink.stages - sink.generations for sink in sinks)
+    assert 0 < source.stages - source.generations < further / 2
+
+
+def test_a_relay_waits_for_a_stage_that_its_upstream_has_let_a_later_one_overtake():
+    """r9 holds only those stages of which a slow path owes it a packet."""
+    _, network, scenario = generate(3517)
+    assert network.upstreams("r9") == ("r6", "r7")
+    assert rehearse(network, scenario, seed=3517).share > 0.78
 
 
 # Without declared rates, links are trimmed, and what that makes a stage yield varies by chance.

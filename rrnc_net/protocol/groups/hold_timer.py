@@ -17,9 +17,9 @@ from rrnc_net.protocol.groups.admission import Admission, Arrivals
 from rrnc_net.protocol.machine import NEVER
 
 _MIN_WAIT_SECONDS = 0.035  # a daemon's longest polling interval, and a little
-# Of its allowance, an upstream may pause this much: before it begins a group; while it repairs one,
-# having gone on to the next; and when it sends nothing at all, so that asking would be of no use.
-_PAUSE_GAIN, _REPAIR_GAIN, _STALL_GAIN = 0.5, 1.0, 3.0
+# Of its allowance, an upstream may pause this much: before it begins a group; while it holds or
+# repairs one, having gone on to the next; and when it sends nothing, so that asking is of no use.
+_PAUSE_GAIN, _OVERTAKEN_GAIN, _STALL_GAIN = 0.5, 1.0, 3.0
 _RATE_EPOCH_SECONDS = 0.25  # over which the rate of arrivals is measured; several polling intervals
 
 
@@ -126,13 +126,12 @@ class HoldTimer:
         return awaited
 
     def _awaited_until(self, name: str, arrivals: Arrivals) -> float:
-        upstream, promised = self._upstreams[name], name in arrivals.promised
+        upstream = self._upstreams[name]
         if upstream.reached <= arrivals.first_at:  # it is busy with this group or an earlier one
             active_at = max(upstream.heard_at, arrivals.first_at)
-            gain = _STALL_GAIN if promised else _PAUSE_GAIN
+            gain = _STALL_GAIN if name in arrivals.promised else _PAUSE_GAIN
         else:
-            active_at = arrivals.heard_at.get(name, arrivals.first_at)
-            gain = _REPAIR_GAIN if promised else _PAUSE_GAIN
+            active_at, gain = arrivals.heard_at.get(name, arrivals.first_at), _OVERTAKEN_GAIN
         paused_until = active_at + max(gain * upstream.allowance, _MIN_WAIT_SECONDS)
         return min(paused_until, arrivals.led_at + min(upstream.allowance, self._limit))
 

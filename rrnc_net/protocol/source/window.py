@@ -1,7 +1,7 @@
 """The source's generations in flight, for one transfer.
 
 - A generation's first stage is as large as the neediest sink asks, and its hash goes ahead.
-- A sink's Need sizes the next stage, which takes that sink's flow alone. Silence draws a probe.
+- The sinks' Needs size the next stage. Silence draws a probe.
 - A generation ends when every sink has acknowledged it, and in no other way.
 - A stage is made only when the pace allows and a link is ready, older generations first.
 - Under a plan without jumbo packets, jumbo generations are split, and their parts sent anew.
@@ -223,9 +223,14 @@ class SendWindow:
         return True
 
     def _send_further(self, now: float, number: int, tracker: AckTracker) -> None:
-        """Under steering, sinks fall short where they share a link, so one stage serves all."""
-        others = self.trackers.values() if self._steerer else [tracker]
-        needy = [one for one in others if number in one.unacked]
+        """Sinks mostly fall short where they share a link, so one stage serves all.
+
+        Without steering, a liar may fill the flow to all, so that is tried only once.
+        """
+        needy = [one for one in self.trackers.values() if number in one.unacked]
+        asking = sum(one.unacked[number].wanted > 0 for one in needy)
+        if not (self._steerer or (asking > 1 and self._generations[number].stages == 1)):
+            needy = [tracker]
         states = [(one, one.unacked[number]) for one in needy]
         size = max(self._further_size(one, unacked) for one, unacked in states if unacked.wanted)
         for _, unacked in states:

@@ -55,7 +55,7 @@ def test_the_highest_stage_number_does_not_silence_a_sinks_needs(model):
             forge(simulation, generation, limits.STAGES, 480)
         times.append(finishing_time(simulation, run))
         assert bool(simulation.machines["sink2"].stats.links["r1"].polluted_packets) == forged
-    assert times[1] < 1.3 * times[0]
+    assert times[1] < times[0] + 0.17  # well under the shortest timeout
 
 
 def test_forged_stages_are_remembered_within_a_cap():
