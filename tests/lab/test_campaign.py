@@ -88,8 +88,19 @@ def test_an_honest_link_that_stays_disputed_would_be_noticed(monkeypatch):
         pytest.param(300209, id="a trial whose only path is under a ceiling"),
         pytest.param(302071, id="a jumbo stage that clogs the first link"),
         pytest.param(404788, id="a first round trip that spans an outage"),
+        pytest.param(501904, id="a sink that has waited out the timeout of another"),
     ],
 )
 def test_hard_seeds(seed):
     tally = play(draw(seed, 2))
     assert tally["attacked"] and tally["disputed"]
+
+
+def test_a_sink_that_moves_while_its_side_is_idle_is_called():
+    tally = play(draw(515052, 2))
+    assert tally["moves"] and tally["delivered before healing"]
+
+
+def test_version_1_delivers_a_mix_with_all_the_junk_that_a_sink_corrects():
+    scenario = draw(509112)
+    assert scenario.allowed_sinks() and play(scenario)["delivered before healing"]

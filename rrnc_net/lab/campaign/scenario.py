@@ -11,6 +11,7 @@ from rrnc_net.network.cuts import SinkCuts
 from rrnc_net.network.model import Address, Model, Network
 from rrnc_net.network.shapes import from_links
 from rrnc_net.protocol.generations import generation_bytes
+from rrnc_net.protocol.secure.node import count_links
 from rrnc_net.protocol.secure.peer import keepalive_seconds
 
 _RATES = (500_000, 1_000_000, 2_000_000)
@@ -88,8 +89,8 @@ def draw(seed: int, version: int = 1) -> Scenario:
     moves = {name: round(random.uniform(0, 0.7), 3) for name in hidden if random.random() < 0.5}
     network = network.with_addresses(dict.fromkeys(hidden), sides)
     # A keepalive from behind NAT, and a handshake on each link, come before the first progress.
-    links = [len(network.neighbours(name)) + len(network.side_peers(name)) for name in hidden]
-    timeout = max(scenario.timeout, 5.0 + keepalive_seconds(max(links, default=0)))
+    links = max((count_links(network, name) for name in hidden), default=0)
+    timeout = max(scenario.timeout, 5.0 + keepalive_seconds(links))
     attacks = {
         name: random.choice([kind, random.choice(list(AGAINST_STEERING))])
         for name, kind in scenario.attacks.items()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rrnc_net.field import Matrix
+from rrnc_net.network.model import Network
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.crypto.identity import statics
 from rrnc_net.protocol.events import Event
@@ -27,6 +28,11 @@ from rrnc_net.protocol.wire import Kind, PeerError, slices
 Locate = Callable[[str], Sequence[PathId]]  # the listed addresses of a node, as they resolve now
 
 _CALL_INTERVAL_SECONDS = 0.1  # under the source's first retry; merges the calls of all upstreams
+
+
+def count_links(network: Network, name: str) -> int:
+    """Side channels included."""
+    return len(network.neighbours(name)) + len(network.side_peers(name))
 
 
 class SecureOutput(NamedTuple):
@@ -76,7 +82,7 @@ class SecureNode:
         for name, envelope in side:
             peer = self.side.peers[str(name)]
             peer.send(now, wire.as_batch(wire.encode(2, Kind.SIDE, b"", envelope)))
-            if not (peer.current or self._links.network.nodes[peer.name].side):
+            if not (peer.answers or self._links.network.nodes[peer.name].side):
                 self._call(now)
         deadline = min(deadline, self._narrow_paths.poll(now))
         outgoing = self.links.poll(now), self.side.poll(now)
@@ -147,10 +153,7 @@ class SecureNode:
     ) -> Guard:
         links, network = self._links, self._links.network
         assert links.identity is not None
-
-        def load(name: str) -> int:
-            return len(network.neighbours(name)) + len(network.side_peers(name))
-
+        load = partial(count_links, network)
         neighbours = {
             name: (
                 Terms(name, statics(links.identity, network.nodes[name]), prologue, links.entropy),

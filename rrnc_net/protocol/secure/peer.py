@@ -84,6 +84,11 @@ class Peer:
         self._used_since_ping = False
         self._dial(now)
 
+    @property
+    def answers(self) -> bool:
+        """Whether there are keys, and no sign that the neighbour has moved since."""
+        return self.current is not None and self._unanswered < _UNANSWERED_PINGS
+
     def paths(self) -> set[PathId]:
         """Those on which the neighbour may be heard."""
         keypairs = filter(None, (self._next, *self._confirmed))

@@ -35,7 +35,7 @@ _KEEPALIVE_SECONDS = 1.0  # well inside the shortest useful timeout, and a NAT's
 _QUEUEING_RTTS = 8  # that an answer may take behind the initial window of a slow link
 _FINAL_MESSAGE_COPIES = 3  # under 1% are all lost, at 20% loss
 _RETRIED_TRANSFERS = 2  # at a sink's request, as when its partial copy is damaged
-_RETURN_GRACE_SECONDS = 5.0  # of its timeout that a parked sink gets back: time for a handshake
+_RETURN_GRACE_SECONDS = 5.0  # of its timeout that a parked sink gets back before it has answered
 
 
 class SinkSession:
@@ -68,7 +68,7 @@ class SinkSession:
         self.sits_out = False  # it has lagged, so the others get the next transfer to themselves
         self.restarts, self.restarted_at = 0, -NEVER
         self._returned = False  # it has restarted, and waits to be greeted
-        self._parked_at = now
+        self._parked_at, self._owed_seconds = now, 0.0
         self._accepted_before = False
         self._asked_at = -NEVER
         self._rtt = RttEstimator(0.0)  # of messages
@@ -114,8 +114,8 @@ class SinkSession:
         self._attempt = self._agreement.begin(self._entropy)
         if self.phase is Phase.PARKED:
             # Only time spent parked is given back, or a sink that keeps crashing would never fail.
-            graceful = now + min(_RETURN_GRACE_SECONDS, self._timeout) - self._timeout
-            self.progress_at += max(0.0, min(now - self._parked_at, graceful - self.progress_at))
+            self._owed_seconds = now - self._parked_at
+            self._extend_timeout(now + min(_RETURN_GRACE_SECONDS, self._timeout))
         self._move(Trigger.GREET)
         self._unanswered, self._returned = 0, False
         self.ask(now)
@@ -232,6 +232,11 @@ class SinkSession:
             widest = tries > 1 and tries % 3 != 1 and now > self.heard_at + queueing
         return Spread.WIDEST if widest else Spread.EVERY_LINK
 
+    def _extend_timeout(self, until: float) -> None:
+        seconds = max(0.0, min(self._owed_seconds, until - self._timeout - self.progress_at))
+        self.progress_at += seconds
+        self._owed_seconds -= seconds
+
     def _move(self, trigger: Trigger) -> bool:
         following = TRANSITIONS[self.phase].get(trigger)
         self.phase = following or self.phase
@@ -256,6 +261,7 @@ class SinkSession:
                 self.defer()
                 return
             self._move(Trigger.CHALLENGE)
+            self._extend_timeout(now + self._timeout)
             self._replies = ReplyReceiver()
             sent = self._sealer.sent if self._sealer else 0
             self._sealer = Session(secret, self.name, End.SOURCE, self.token, challenge.nonce, sent)
