@@ -32,7 +32,7 @@ seeds_option = click.option(
     "--seeds",
     default="0-19",
     callback=_seeds,
-    help="Such as 3,7,10-19. Tune below 2000, and publish figures of seeds from 2800 on.",
+    help="Such as 3,7,10-19. Publish figures only of seeds that you have not tuned on.",
 )
 
 
