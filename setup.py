@@ -1,4 +1,4 @@
-"""The C extensions. Both are optional: without a compiler, slower Python takes their place."""
+"""The C extensions. All are optional: without a compiler, slower Python takes their place."""
 
 import sys
 from glob import glob
@@ -15,16 +15,12 @@ extensions = [
         depends=sorted(glob("rrnc_net/field/csrc/*.h")),
         extra_compile_args=FLAGS,
         optional=True,
-    )
+    ),
 ]
-if sys.platform == "linux":
+for name in ["protocol._seals", "protocol._slices"] + ["daemon._mmsg"] * (sys.platform == "linux"):
+    source = f"rrnc_net/{name.replace('.', '/')}.c"
     extensions.append(
-        Extension(
-            "rrnc_net.daemon._mmsg",
-            sources=["rrnc_net/daemon/_mmsg.c"],
-            extra_compile_args=FLAGS,
-            optional=True,
-        )
+        Extension(f"rrnc_net.{name}", [source], extra_compile_args=FLAGS, optional=True)
     )
 
 setup(ext_modules=extensions)

@@ -17,6 +17,7 @@ python3 -m pip --python /opt/rrnc/bin/python install --no-cache-dir --no-compile
 # just what a daemon needs, the standard library's included, which slim images lack.
 /opt/rrnc/bin/python -I -X pycache_prefix=/opt/rrnc/bytecode -c "
 import rrnc_net.field._native, rrnc_net.daemon._mmsg
+import rrnc_net.protocol._seals, rrnc_net.protocol._slices
 import rrnc_net.cli.main, rrnc_net.cli.relay, rrnc_net.cli.sink, rrnc_net.cli.source
 import rrnc_net.daemon.metrics, rrnc_net.attacks, encodings.idna, http.client"
 

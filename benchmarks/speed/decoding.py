@@ -58,12 +58,12 @@ def _ours(error_rank: int, rng: random.Random) -> Task:
     points = random_matrix(entropy, points_for(error_rank, _PAYLOAD_BYTES), POINT_BYTES)
     hashes = hash_rows(sealed, points)
 
-    def decode() -> bytes | None:
+    def decode() -> memoryview | None:
         decoder = Decoder(_PACKETS, _PAYLOAD_BYTES)
         decoder.add_points(points, hashes)
         decoder.add_packets(packets)
-        decoded = decoder.decode()
-        return None if decoded is None else keys.decrypt(0, place, decoded)
+        decoded = decoder.decode_blocks()
+        return None if decoded is None else keys.decrypt(0, place, *decoded)
 
     return decode, message
 

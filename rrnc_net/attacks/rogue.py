@@ -16,6 +16,7 @@ from rrnc_net.protocol import wire
 from rrnc_net.protocol.machine import NEVER, Batches, Output
 from rrnc_net.protocol.relay import RelayNode
 from rrnc_net.protocol.wire import Group, Kind
+from rrnc_net.protocol.wire.scattered import gathered
 
 _KINDS: dict[int, Literal["data", "control", "ack"]] = {
     Kind.LONG: "data",
@@ -71,7 +72,7 @@ class Rogue:
         honest = self._relay.poll(now)
         batches: Batches = []
         for receiver, batch in honest.batches:
-            for run in wire.split(batch, self._version):
+            for run in wire.split(gathered(batch), self._version):
                 parsed = wire.parse(run, self._version)
                 if isinstance(parsed, wire.Packets) and parsed.group.size:
                     sent = self._tamper(now, receiver, run, parsed)

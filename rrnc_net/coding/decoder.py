@@ -14,7 +14,7 @@ import numpy as np
 from rrnc_net import limits
 from rrnc_net.coding.distil import distil
 from rrnc_net.coding.hashing import POINT_BYTES, capacity, points_for, syndromes
-from rrnc_net.coding.mixing import identity, independent_rows
+from rrnc_net.coding.mixing import identity, independent_rows, rows_between
 from rrnc_net.field import Matrix, matmul, row_reduce
 
 
@@ -48,9 +48,9 @@ class Decoder:
 
     def __init__(self, b: int, n: int) -> None:
         self.b, self._n, self.width = b, n, b + n
-        # Kept apart, so that the payloads of uncoded packets are the message as they lie.
+        # Payloads are joined only for arithmetic. Uncoded ones are the message as they lie.
         self._C: Matrix = np.empty((0, b), np.uint8)
-        self._P: Matrix = np.empty((0, n), np.uint8)
+        self._payloads: list[Matrix] = [np.empty((0, n), np.uint8)]
         self._added: list[Matrix] = []  # packets that are not in those yet
         self._origins: list[str] = []
         self._points: Matrix = np.empty((0, POINT_BYTES), np.uint8)
@@ -75,6 +75,12 @@ class Decoder:
         self._gather()
         return np.hstack((self._C, self._P))
 
+    @property
+    def _P(self) -> Matrix:
+        if len(self._payloads) > 1:
+            self._payloads = [np.concatenate(self._payloads)]
+        return self._payloads[0]
+
     def add_packets(self, rows: Matrix, origin: str = "") -> None:
         """Keep `rows`, perhaps without copying them. `origin` names the neighbour they are from."""
         self._added.append(rows)
@@ -90,6 +96,11 @@ class Decoder:
 
     def decode(self) -> Matrix | None:
         """The message, or None with `missing` and `points_wanted` saying what to send next."""
+        blocks = self.decode_blocks()
+        return None if blocks is None else np.concatenate(blocks)
+
+    def decode_blocks(self) -> list[Matrix] | None:
+        """As `decode`, but the message's rows come in blocks, which may be views of the packets."""
         W = None
         self._gather()
         if len(self._points) and self.packets:
@@ -115,14 +126,15 @@ class Decoder:
     def _gather(self) -> None:
         if self._added:
             self._C = np.concatenate([self._C, *(rows[:, : self.b] for rows in self._added)])
-            self._P = np.concatenate([self._P, *(rows[:, self.b :] for rows in self._added)])
+            self._payloads += [rows[:, self.b :] for rows in self._added]
             self._added = []
 
     def _check(self) -> list[int]:
         """Bring the syndromes up to date, and list the dirty rows."""
         first = len(self._S)
         if first < self.packets:
-            S = syndromes(self._C[first:], self._P[first:], self._points, self._H)
+            P = rows_between(self._payloads, first, self.packets)
+            S = syndromes(self._C[first:], P, self._points, self._H)
             self._S = np.vstack((self._S, S)) if first else S
             self._checked += self._origins[first:]
         if not np.count_nonzero(self._S):
@@ -131,17 +143,16 @@ class Decoder:
         self._polluted += [self._origins[row] for row in dirty if row >= first]
         return dirty
 
-    def _solve(self, dirty: list[int]) -> Matrix | None:
+    def _solve(self, dirty: list[int]) -> list[Matrix] | None:
         b, m, p = self.b, self.packets, len(self._points)
-        C, P = self._C, self._P
-        if dirty:
-            C, P = np.delete(C, dirty, axis=0), np.delete(P, dirty, axis=0)
+        C = np.delete(self._C, dirty, axis=0) if dirty else self._C
         clean_rank = len(C)
         if clean_rank >= b or not dirty:
-            W: Matrix | None = P[:b]
+            P = [np.delete(self._P, dirty, axis=0)] if dirty else self._payloads
+            W: list[Matrix] | None = rows_between(P, 0, b)
             if C[:b].tobytes() != identity(b).tobytes():
                 A, _, clean_rank = distil(C, C[:, :0], 0)
-                W = None if A is None else _combine(A, P)
+                W = None if A is None else [_combine(A, P[0] if dirty else self._P)]
             if W is not None:
                 self.error_rank, self.surplus = 0, len(C) - b
                 self._weigh(len(dirty))
@@ -155,7 +166,7 @@ class Decoder:
         self.error_rank = min(z, vouched + 1)
         if A is not None:
             self.surplus = m - b - z
-            return matmul(A, self._P)
+            return [matmul(A, self._P)]
         if z <= vouched:
             self.missing, self.redundant = b - message_rank, m - z - message_rank
             return None
@@ -206,5 +217,5 @@ class Decoder:
 
     def _keep(self, rows: list[int]) -> None:
         self._S = self._S[[row for row in rows if row < len(self._S)]]
-        self._C, self._P = self._C[rows], self._P[rows]
+        self._C, self._payloads = self._C[rows], [self._P[rows]]
         self._origins = [self._origins[row] for row in rows]

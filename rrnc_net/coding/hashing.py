@@ -36,7 +36,7 @@ def hash_rows(W: Matrix, points: Matrix) -> Matrix:
     return evaluate(W, points)
 
 
-def syndromes(C: Matrix, P: Matrix, points: Matrix, H: Matrix) -> Matrix:
+def syndromes(C: Matrix, P: Matrix | list[Matrix], points: Matrix, H: Matrix) -> Matrix:
     """S = P D - C H for packets [C | P]: the hash of each one's error, so zero if it is clean."""
     S = evaluate(P, points)
     S ^= matmul(C, H)

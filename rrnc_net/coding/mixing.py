@@ -30,6 +30,16 @@ def independent_rows(Y: Matrix) -> list[int]:
     return row_reduce(Y.T.copy())
 
 
+def rows_between(blocks: list[Matrix], start: int, end: int) -> list[Matrix]:
+    """Views of these rows of the matrix that the blocks would make."""
+    views, at = [], 0
+    for block in blocks:
+        if max(start, at) < min(end, at + len(block)):
+            views.append(block[max(0, start - at) : end - at])
+        at += len(block)
+    return views
+
+
 @lru_cache(maxsize=8)
 def identity(b: int) -> Matrix:
     return np.eye(b, dtype=np.uint8)
@@ -46,16 +56,25 @@ class Encoder:
     def emit(self, out: Matrix) -> None:
         """Fill every row of `out` with a new packet."""
         b = len(self.W)
-        first = self._plain_sent
-        plain = min(len(out), b - first)
-        if plain:
-            out[:plain, :b] = identity(b)[first : first + plain]
-            out[:plain, b:] = self.W[first : first + plain]
-            self._plain_sent += plain
-        if plain < len(out):
-            K = _coefficients(self._entropy, len(out) - plain, b)
-            out[plain:, :b] = K
-            matmul(K, self.W, out[plain:, b:])
+        plain, K = self._draw(out[:, :b])
+        out[: len(plain), b:] = plain
+        if len(K):
+            matmul(K, self.W, out[len(plain) :, b:])
+
+    def lend(self, C: Matrix) -> list[Matrix]:
+        """As `emit`, but fill in only the coefficients, and return the payloads in blocks."""
+        plain, K = self._draw(C)
+        return [block for block in (plain, matmul(K, self.W)) if len(block)]
+
+    def _draw(self, C: Matrix) -> tuple[Matrix, Matrix]:
+        """Fill C. Returns the rows of W that its first rows stand for, and its other rows."""
+        b, first = len(self.W), self._plain_sent
+        plain = min(len(C), b - first)
+        self._plain_sent += plain
+        C[:plain] = identity(b)[first : first + plain]
+        if plain < len(C):
+            C[plain:] = _coefficients(self._entropy, len(C) - plain, b)
+        return self.W[first : first + plain], C[plain:]
 
 
 class Recoder:
@@ -78,17 +97,14 @@ class Recoder:
         Y = self.rows()
         return 1 if len(Y) == 1 else len(row_reduce(Y.copy()))
 
-    def copy(self, first: int, out: Matrix) -> int:
-        """Fill `out` with the packets from `first` on, unmixed. Returns how many there were."""
-        count = 0
-        for part in self._parts:
-            if first < len(part) and count < len(out):
-                rows = part[first : first + len(out) - count]
-                out[count : (count := count + len(rows))] = rows
-            first = max(0, first - len(part))
-        return count
+    def unmixed(self, first: int, count: int) -> list[Matrix]:
+        """Views of at most `count` packets, from `first` on."""
+        return rows_between(self._parts, first, first + count)
+
+    def mix(self, count: int, out: Matrix | None = None) -> Matrix:
+        Y = self.rows()
+        return matmul(_coefficients(self._entropy, count, len(Y)), Y, out)
 
     def emit(self, out: Matrix) -> None:
         """Fill every row of `out` with a new packet."""
-        Y = self.rows()
-        matmul(_coefficients(self._entropy, len(out), len(Y)), Y, out)
+        self.mix(len(out), out)

@@ -1,10 +1,11 @@
-/* Many datagrams in one system call, on Linux. udp/batches.py states the contract of both
+/* Many datagrams in one system call, on Linux. udp/batches.py states the contract of these
  * functions, and holds their Python equivalents. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
 #include <errno.h>
 #include <netinet/in.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -148,11 +149,19 @@ static PyObject *receive(PyObject *Py_UNUSED(module), PyObject *args)
     return result;
 }
 
-/* Returns the bytes sent, or -1 with errno set if there were none. */
-static Py_ssize_t drain(int fd, char *data, Py_ssize_t size, uint16_t length, Py_ssize_t step)
+/* Datagrams of one length. They lie one after another at `data`, or else in two `pieces` each. */
+typedef struct {
+    Py_ssize_t count, length, segments;
+    char *data;
+    struct iovec *pieces;
+} Datagrams;
+
+/* Returns how many were sent, or -1 with errno set if there were none. */
+static Py_ssize_t drain(int fd, const Datagrams *all)
 {
     struct mmsghdr messages[MESSAGES];
-    struct iovec parts[MESSAGES];
+    struct iovec wholes[MESSAGES];
+    const uint16_t length = (uint16_t)all->length;
     Control control = {{0}};
     struct cmsghdr *segment = (struct cmsghdr *)&control;
     segment->cmsg_level = IPPROTO_UDP;
@@ -161,25 +170,49 @@ static Py_ssize_t drain(int fd, char *data, Py_ssize_t size, uint16_t length, Py
     memcpy(CMSG_DATA(segment), &length, sizeof length);
 
     Py_ssize_t done = 0;
-    while (done < size) {
+    while (done < all->count) {
         int wanted = 0;
-        for (Py_ssize_t at = done; at < size && wanted < MESSAGES; at += step, wanted++) {
-            parts[wanted] = (struct iovec){data + at, (size_t)Py_MIN(step, size - at)};
+        for (Py_ssize_t at = done; at < all->count && wanted < MESSAGES; at += all->segments) {
+            const size_t count = (size_t)Py_MIN(all->segments, all->count - at);
             struct msghdr *header = &messages[wanted].msg_hdr;
-            *header = (struct msghdr){.msg_iov = &parts[wanted], .msg_iovlen = 1};
-            if (parts[wanted].iov_len > length) {
+            if (all->pieces) {
+                *header = (struct msghdr){.msg_iov = all->pieces + 2 * at, .msg_iovlen = 2 * count};
+            } else {
+                wholes[wanted] = (struct iovec){all->data + at * length, count * length};
+                *header = (struct msghdr){.msg_iov = &wholes[wanted], .msg_iovlen = 1};
+            }
+            if (count > 1) {
                 header->msg_control = &control;
                 header->msg_controllen = CMSG_SPACE(sizeof length);
             }
+            wanted++;
         }
         int sent = sendmmsg(fd, messages, (unsigned)wanted, MSG_DONTWAIT);
         if (sent < 0)
             return done ? done : -1;
-        done = Py_MIN(size, done + sent * step);
+        done = Py_MIN(all->count, done + sent * all->segments);
         if (sent < wanted)
             break;
     }
     return done;
+}
+
+static PyObject *refuse_sizes(void)
+{
+    PyErr_SetString(PyExc_ValueError, "need whole datagrams, and at most 64 KiB in a message");
+    return NULL;
+}
+
+static PyObject *send_all(int fd, const Datagrams *all)
+{
+    if (all->length < 1 || all->length > UINT16_MAX || all->segments < 1
+        || all->segments > MAX_MESSAGE_BYTES / all->length)
+        return refuse_sizes();
+    Py_ssize_t sent;
+    Py_BEGIN_ALLOW_THREADS
+    sent = drain(fd, all);
+    Py_END_ALLOW_THREADS /* keeps errno */
+    return sent < 0 ? PyErr_SetFromErrno(PyExc_OSError) : PyLong_FromSsize_t(sent);
 }
 
 static PyObject *send_batch(PyObject *Py_UNUSED(module), PyObject *args)
@@ -189,25 +222,93 @@ static PyObject *send_batch(PyObject *Py_UNUSED(module), PyObject *args)
     Py_ssize_t length, segments;
     if (!PyArg_ParseTuple(args, "iy*nn", &fd, &batch, &length, &segments))
         return NULL;
-
-    PyObject *result = NULL;
-    if (length < 1 || length > UINT16_MAX || batch.len % length || segments < 1
-        || segments > MAX_MESSAGE_BYTES / length) {
-        PyErr_SetString(PyExc_ValueError, "need whole datagrams, and at most 64 KiB in a message");
-    } else {
-        Py_ssize_t sent;
-        Py_BEGIN_ALLOW_THREADS
-        sent = drain(fd, batch.buf, batch.len, (uint16_t)length, length * segments);
-        Py_END_ALLOW_THREADS /* keeps errno */
-        result = sent < 0 ? PyErr_SetFromErrno(PyExc_OSError) : PyLong_FromSsize_t(sent / length);
-    }
+    PyObject *result = length < 1 || batch.len % length
+        ? refuse_sizes()
+        : send_all(fd, &(Datagrams){batch.len / length, length, segments, batch.buf, NULL});
     PyBuffer_Release(&batch);
+    return result;
+}
+
+/* Where the tails begin in each row of a block. */
+typedef struct {
+    Py_ssize_t first, step, count;
+} Starts;
+
+/* Pairs the block's tails with the next of the `heads`. False if there are too few of those, or if
+ * the tails differ from the earlier ones. */
+static bool add_block(Datagrams *all, const Py_buffer *heads, const Py_buffer *block, Starts starts)
+{
+    if (block->ndim != 2 || block->itemsize != 1 || block->strides[1] != 1)
+        return false;
+    const Py_ssize_t head_bytes = heads->shape[1];
+    const Py_ssize_t tail_bytes = block->shape[1] - starts.first - (starts.count - 1) * starts.step;
+    if (tail_bytes < 0 || tail_bytes > UINT16_MAX
+        || (all->count && all->length != head_bytes + tail_bytes))
+        return false;
+    all->length = head_bytes + tail_bytes;
+    for (Py_ssize_t row = 0; row < block->shape[0]; row++) {
+        char *first = (char *)block->buf + row * block->strides[0] + starts.first;
+        for (Py_ssize_t i = 0; i < starts.count; i++, all->count++) {
+            if (all->count == heads->shape[0])
+                return false;
+            struct iovec *pair = all->pieces + 2 * all->count;
+            pair[0] = (struct iovec){(char *)heads->buf + all->count * head_bytes, (size_t)head_bytes};
+            pair[1] = (struct iovec){first + i * starts.step, (size_t)tail_bytes};
+        }
+    }
+    return true;
+}
+
+static PyObject *send_pieces(int fd, const Py_buffer *heads, PyObject *blocks, Starts starts,
+                             Py_ssize_t segments)
+{
+    if (heads->ndim != 2 || heads->itemsize != 1 || heads->shape[1] < 1 || starts.count < 1
+        || (size_t)(starts.first | starts.step | starts.count) > INT16_MAX)
+        return refuse_sizes();
+    const Py_ssize_t size = PyTuple_GET_SIZE(blocks);
+    Datagrams all = {.segments = segments};
+    all.pieces = PyMem_Calloc((size_t)heads->shape[0], 2 * sizeof *all.pieces);
+    Py_buffer *views = PyMem_Calloc((size_t)size, sizeof *views);
+    if (!all.pieces || !views)
+        PyErr_NoMemory();
+    Py_ssize_t held = 0;
+    while (held < size && !PyErr_Occurred()
+           && PyObject_GetBuffer(PyTuple_GET_ITEM(blocks, held), &views[held], PyBUF_STRIDES) == 0)
+        if (!add_block(&all, heads, &views[held++], starts))
+            refuse_sizes();
+    PyObject *result = NULL;
+    if (!PyErr_Occurred())
+        result = all.count < heads->shape[0] ? refuse_sizes() : send_all(fd, &all);
+    while (held)
+        PyBuffer_Release(&views[--held]);
+    PyMem_Free(views);
+    PyMem_Free(all.pieces);
+    return result;
+}
+
+static PyObject *send_scattered(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    int fd;
+    PyObject *given_heads, *given_blocks, *result = NULL;
+    Starts starts;
+    Py_ssize_t segments;
+    Py_buffer heads;
+    if (!PyArg_ParseTuple(args, "iOOnnnn", &fd, &given_heads, &given_blocks, &starts.first,
+                          &starts.step, &starts.count, &segments)
+        || PyObject_GetBuffer(given_heads, &heads, PyBUF_C_CONTIGUOUS) < 0)
+        return NULL;
+    PyObject *blocks = PySequence_Tuple(given_blocks); /* a list could change meanwhile */
+    if (blocks)
+        result = send_pieces(fd, &heads, blocks, starts, segments);
+    Py_XDECREF(blocks);
+    PyBuffer_Release(&heads);
     return result;
 }
 
 static PyMethodDef methods[] = {
     {"receive", receive, METH_VARARGS, "Pack waiting datagrams into a buffer."},
     {"send", send_batch, METH_VARARGS, "Send datagrams of one length; return how many went."},
+    {"send_scattered", send_scattered, METH_VARARGS, "Likewise, from a head and a tail each."},
     {NULL, NULL, 0, NULL},
 };
 

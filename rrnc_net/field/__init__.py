@@ -13,7 +13,8 @@ adjacent. Any other type raises TypeError; a wrong shape or layout raises ValueE
 `evaluate(rows, points)`
     The hash. Each row of points (p x 16) is an element r of GF(2^8)[y] / (y^16 + y^3 + y + 6),
     with the coefficient of y^i in byte i. For each row w of rows (m x n), the result (m x 16p)
-    holds w[0] r + w[1] r^2 + ... + w[n-1] r^n at each point.
+    holds w[0] r + w[1] r^2 + ... + w[n-1] r^n at each point. The rows may come as a list
+    of matrices, which saves joining them.
 """
 
 import os

@@ -62,7 +62,13 @@ def row_reduce(m: Matrix, /, columns: int | None = None) -> list[int]:
     return pivots
 
 
-def evaluate(rows: Matrix, points: Matrix, /) -> Matrix:
+def evaluate(rows: Matrix | list[Matrix], points: Matrix, /) -> Matrix:
+    if isinstance(rows, list):
+        for block in rows:
+            _check(block, "rows")
+        if len({block.shape[1] for block in rows}) > 1:
+            raise ValueError("the blocks of rows must be of one width")
+        rows = np.concatenate(rows or [np.empty((0, 0), np.uint8)])
     _check(rows, "rows")
     _check(points, "points")
     if points.shape[1] != _DEGREE:

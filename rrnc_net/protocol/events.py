@@ -56,7 +56,7 @@ class Data:
     """Sink: the next bytes of the stream. Answer with `consumed`; after the last, `confirm`."""
 
     transfer: int
-    data: bytes
+    data: bytes | memoryview
     final: bool
     source: str = ""
 

@@ -10,10 +10,11 @@ from typing import NamedTuple, Protocol
 from rrnc_net.field import Matrix
 from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.stats import Stats
+from rrnc_net.protocol.wire.scattered import Batch
 
 NEVER = float("inf")
 
-Batches = list[tuple[str, Matrix]]  # a neighbour, and datagrams of one length for it
+Batches = list[tuple[str, Batch]]  # a neighbour, and datagrams of one length for it
 SideDatagrams = list[tuple[Hashable, bytes]]  # to a sink's name, or to an origin of `handle_side`
 
 

@@ -238,14 +238,11 @@ def test_an_uncoded_packet_is_still_checked():
 
 
 @pytest.mark.parametrize(("first", "count"), [(0, 3), (2, 5), (4, 9), (9, 2)])
-def test_a_recoder_copies_its_packets_in_order_as_far_as_it_has_any(first, count):
+def test_a_recoder_lends_its_packets_in_order_as_far_as_it_has_any(first, count):
     entropy = random.Random(0).randbytes
-    Y, recoder, out = (
-        random_matrix(entropy, 9, 20),
-        Recoder(entropy),
-        np.zeros((count, 20), np.uint8),
-    )
+    Y, recoder = random_matrix(entropy, 9, 20), Recoder(entropy)
     for part in np.split(Y, [3, 4]):
         recoder.add(part)
-    copied = recoder.copy(first, out)
-    assert np.array_equal(out[:copied], Y[first : first + count])
+    blocks = recoder.unmixed(first, count)
+    assert np.array_equal(np.concatenate([Y[:0], *blocks]), Y[first : first + count])
+    assert all(np.shares_memory(block, Y) for block in blocks)

@@ -82,7 +82,8 @@ def test_wheel_built_from_the_sdist(copy_project, pip_settings, install, rrnc, t
     assert modules | {"rrnc_net/py.typed"} <= names
     assert all(name.startswith("rrnc_net") for name in names)
     if sys.platform == "linux":
-        assert any(re.fullmatch(r"rrnc_net/daemon/_mmsg\..*\.so", name) for name in names)
+        for module in "daemon/_mmsg", "protocol/_seals", "protocol/_slices":
+            assert any(re.fullmatch(rf"rrnc_net/{module}\..*\.so", name) for name in names)
 
     install(wheel)
     assert kernel(rrnc("--version")) != "numpy"

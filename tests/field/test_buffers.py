@@ -113,3 +113,17 @@ def test_no_call_keeps_a_reference(kernel):
             function(*arguments)
     del arguments
     assert [sys.getrefcount(matrix) for matrix in (a, out, short)] == before
+
+
+@pytest.mark.parametrize("heights", [(), (0,), (3, 0, 2), (0, 8), (1, 64), (60, 6, 5), (63, 66, 1)])
+def test_rows_in_blocks_hash_as_one_matrix(kernel, heights):
+    random = np.random.default_rng(0)
+    rows = random.integers(256, size=(sum(heights), 300), dtype=np.uint8)
+    points = random.integers(256, size=(5, 16), dtype=np.uint8)
+    blocks = [block.copy() for block in np.split(rows, np.cumsum(heights, dtype=int))[:-1]]
+    assert np.array_equal(kernel.evaluate(blocks, points), kernel.evaluate(rows, points))
+
+
+def test_blocks_of_unlike_widths_are_refused(kernel):
+    with pytest.raises(ValueError, match="one width"):
+        kernel.evaluate([ones(2, 16), ones(2, 17)], ones(1, 16))

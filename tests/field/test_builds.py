@@ -20,13 +20,18 @@ DRIVER = [HERE / "driver.c", f"-I{SOURCE}", "-o", "driver"]
 # Forced inlining changes no result, and would take most of these tests' time.
 NO_INLINING = "-Dalways_inline=unused"
 SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+AS_EXTENSION = ["-isystem", sysconfig.get_path("include"), "-shared", "-fPIC"]
 # LeakSanitizer cannot run in most containers, and CPython does not free everything at exit.
 SANITIZER_OPTIONS = {"ASAN_OPTIONS": "detect_leaks=0"}
 
-WITH_THIS_EXTENSION = """
-import sys, _native, pytest
-sys.modules["rrnc_net.field._native"] = _native
-sys.exit(pytest.main(["-qs", "-p", "no:cacheprovider", "-W", "ignore", sys.argv[1]]))
+PACKET_MODULES = ["protocol._seals", "protocol._slices", "daemon._mmsg"]
+# The named modules are taken from the working folder.
+WITH_THESE_EXTENSIONS = """
+import importlib, sys, pytest
+names, *tests = sys.argv[1:]
+for name in names.split():
+    sys.modules[f"rrnc_net.{name}"] = importlib.import_module(name.partition(".")[2])
+sys.exit(pytest.main(["-qs", "-p", "no:cacheprovider", "-W", "ignore", *tests]))
 """
 
 
@@ -35,6 +40,17 @@ def run(command, folder, stdin=b"", **variables):
     done = subprocess.run(command, cwd=folder, input=stdin, env=environment, capture_output=True)
     assert done.returncode == 0, (done.stdout[-2000:], done.stderr.decode())
     return done.stdout
+
+
+def run_sanitized(folder, modules, *tests):
+    output = run(
+        [sys.executable, "-c", WITH_THESE_EXTENSIONS, " ".join(modules), *tests],
+        folder,
+        LD_PRELOAD=run(["gcc", "-print-file-name=libasan.so"], folder).decode().strip(),
+        PYTHONMALLOC="malloc",  # or the sanitizer would not see the ends of small blocks
+        PYTEST_DISABLE_PLUGIN_AUTOLOAD="1",
+    )
+    assert b"skipped" not in output
 
 
 def require(packages, folder, compiler, *flags, header="stdio.h"):
@@ -80,14 +96,19 @@ def test_kernels_and_argument_checks_under_sanitizers(tmp_path, oracle):
     for name in {*field.available_kernels(), "portable"} - {"numpy"}:
         check_driver(["./driver", name], tmp_path, oracle)
 
-    headers = ["-isystem", sysconfig.get_path("include")]
-    run([*link, *headers, "-shared", "-fPIC", SOURCE / "module.c", "-o", "_native.so"], tmp_path)
-    run(
-        [sys.executable, "-c", WITH_THIS_EXTENSION, HERE / "test_buffers.py"],
-        tmp_path,
-        LD_PRELOAD=run(["gcc", "-print-file-name=libasan.so"], tmp_path).decode().strip(),
-        PYTEST_DISABLE_PLUGIN_AUTOLOAD="1",
-    )
+    run([*link, *AS_EXTENSION, SOURCE / "module.c", "-o", "_native.so"], tmp_path)
+    run_sanitized(tmp_path, ["field._native"], HERE / "test_buffers.py")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="preloads the sanitizer as Linux does")
+@pytest.mark.slow
+def test_packet_handling_is_fuzzed_under_sanitizers(tmp_path):
+    require("gcc", tmp_path, "gcc", *SANITIZE)
+    for package, name in (module.split(".") for module in PACKET_MODULES):
+        source = SOURCE.parents[1] / package / f"{name}.c"
+        run(["gcc", *SANITIZE, *AS_EXTENSION, source, "-o", f"{name}.so"], tmp_path)
+    tests = HERE.parent / "fuzz" / "test_twins.py", HERE.parent / "daemon" / "udp" / "test_mmsg.py"
+    run_sanitized(tmp_path, PACKET_MODULES, *tests, "--noconftest")
 
 
 @pytest.mark.slow

@@ -5,10 +5,10 @@ import sys
 import atheris
 
 with atheris.instrument_imports(include=["rrnc_net"]):
-    from tests.fuzz import targets
+    from tests.fuzz import targets, twins
 
 NAMES = "parsers", "neighbour", "guard", "insider", "witness"
-TARGETS = {name: getattr(targets, name) for name in NAMES}
+TARGETS = {name: getattr(targets, name) for name in NAMES} | {"twins": twins.twins}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in TARGETS:

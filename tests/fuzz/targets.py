@@ -19,6 +19,7 @@ from rrnc_net.protocol.secure.guard import parse_message
 from rrnc_net.protocol.secure.keypair import PathId
 from rrnc_net.protocol.steering import messages as steering
 from rrnc_net.protocol.wire import PeerError, messages
+from rrnc_net.protocol.wire.scattered import gathered
 from rrnc_net.protocol.wire.slices import Joiner, Slicing
 from tests.attacks.rig import DATA, files, record, small
 
@@ -200,7 +201,7 @@ def _message(script, genuine):
         )
         batch = wire.blank_packets(group, 8, script.below(256), 2)
         batch[:, -group.width :] = 0
-        slices = slicing.cut(batch)
+        slices = gathered(slicing.cut(batch))
         slices[script.below(4), 21 + script.below(48)] = script.below(256)
         return slices[script.below(2) :]
     fields = [script.blob(), script.take(1) * script.choice([0, 2, 16, 48, 52])]

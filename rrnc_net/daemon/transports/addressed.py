@@ -8,6 +8,7 @@ from rrnc_net.field import Matrix
 from rrnc_net.network.model import Address, Network
 from rrnc_net.protocol.events import Event
 from rrnc_net.protocol.node import NodeMachine
+from rrnc_net.protocol.wire.scattered import gathered
 
 
 class AddressedTransport:
@@ -43,7 +44,7 @@ class AddressedTransport:
             if self._side:
                 self._side.send(origin, datagram)
         for neighbour, batch in batches:
-            self._port.send(neighbour, batch)
+            self._port.send(neighbour, gathered(batch))
         return events, deadline
 
     def lost_addresses(self) -> list[str]:

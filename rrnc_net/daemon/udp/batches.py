@@ -7,6 +7,7 @@ import sys
 
 from rrnc_net.daemon.udp import quirks
 from rrnc_net.field import Matrix
+from rrnc_net.protocol.wire.scattered import Batch, Scattered, gathered
 
 # (length, count) of each run; empty datagrams; oversized datagrams; budget spent; errno
 Received = tuple[list[tuple[int, int]], int, int, int, int]
@@ -69,12 +70,16 @@ def _segments(size: int, ancillary: list[tuple[int, int, bytes]]) -> list[tuple[
     return [(size, 1)]
 
 
-def send(sock: socket.socket, batch: Matrix, segments: int) -> int:
+def send(sock: socket.socket, batch: Batch, segments: int) -> int:
     """Send rows, `segments` to a GSO message, and return how many went.
 
     Like sendmmsg, it raises OSError only if none did. A later error is consumed and lost.
     """
     count, length = batch.shape
+    if NATIVE and isinstance(batch, Scattered):
+        tails = batch.blocks, batch.starts.start, batch.starts.step, len(batch.starts)
+        return _mmsg.send_scattered(sock.fileno(), batch.heads, *tails, segments)
+    batch = gathered(batch)
     if NATIVE:
         return _mmsg.send(sock.fileno(), batch, length, segments)
     segmented = [(socket.IPPROTO_UDP, quirks.UDP_SEGMENT, length.to_bytes(2, sys.byteorder))]

@@ -10,6 +10,7 @@ from rrnc_net.daemon.udp import batches, quirks
 from rrnc_net.daemon.udp.drops import Drop
 from rrnc_net.daemon.udp.inbox import Inbox, Shared, Sift
 from rrnc_net.field import Matrix
+from rrnc_net.protocol.wire.scattered import Batch, gathered
 
 # Large datagrams leave as "don't fragment" for this long, so that a narrow hop can make itself
 # known. From then on, routers may fragment them.
@@ -44,15 +45,16 @@ class Path:
         self._discovery_ends = math.inf
         self._check_mtu()
 
-    def send(self, batch: Matrix) -> None:
+    def send(self, batch: Batch) -> None:
         if self._discovering and batch.shape[1] > self._longest // 2:
             self._discover()
             # Linux never marks a GSO batch "don't fragment", so one datagram goes by itself.
+            batch = gathered(batch)
             self._send(batch[:-1])
             batch = batch[-1:]
         self._send(batch)
 
-    def _send(self, batch: Matrix) -> None:
+    def _send(self, batch: Batch) -> None:
         retried, gso = False, time.monotonic() >= self._gso_from
         while len(batch):
             segments = min(len(batch), quirks.gso_segments(batch.shape[1])) if gso else 1
@@ -74,7 +76,7 @@ class Path:
                 if sent == len(batch):
                     return
                 self._reader.revive()
-                batch = batch[sent:]
+                batch = gathered(batch)[sent:]
 
     def close(self) -> None:
         self._inbox.close()

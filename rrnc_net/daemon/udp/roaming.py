@@ -21,6 +21,7 @@ from rrnc_net.network.model import Address
 from rrnc_net.protocol.secure.guard import Guard
 from rrnc_net.protocol.secure.keypair import PathId
 from rrnc_net.protocol.secure.peer import Outgoing
+from rrnc_net.protocol.wire.scattered import gathered
 
 # Calls a function of the guard with the time, and then with these arguments.
 Deliver = Callable[..., None]
@@ -91,7 +92,7 @@ class RoamingPort:
                 if sock := self._sockets.get(path) or self._connect(node, path):
                     sock.path.send(batch)
                 elif self._may_use(node, path):
-                    self._doorway.reply(path, batch)
+                    self._doorway.reply(path, gathered(batch))
             except OSError as error:
                 self.complaints.drop(node, Drop.after(error.errno), len(batch))
                 self._no_route(node, str(path), error)

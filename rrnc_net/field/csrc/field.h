@@ -60,7 +60,8 @@ int gf_init(const kernel *found[MAX_KERNELS]);
 /* The operations of rrnc_net.field. Without memory, the last two give -1 and false. */
 void gf_matmul(const kernel *k, const matrix *out, const matrix *a, const matrix *b);
 isize gf_row_reduce(const kernel *k, const matrix *m, isize columns, isize *pivots);
-bool gf_evaluate(const kernel *k, const matrix *out, const matrix *rows, const matrix *points);
+/* The blocks are of one width, and have as many rows in all as `out`. */
+bool gf_evaluate(const kernel *k, const matrix *out, const matrix *blocks, const matrix *points);
 
 static inline isize smaller(isize a, isize b) { return a < b ? a : b; }
 

@@ -19,6 +19,11 @@ typedef struct {
     uint8_t basis[DEGREE][DEGREE]; /* C */
 } point;
 
+typedef struct {
+    const uint8_t *starts[TILE]; /* past `height`, the last row repeats */
+    isize height, columns;
+} tile;
+
 static matrix packed(void *data, isize rows, isize columns) {
     return (matrix){data, columns, rows, columns};
 }
@@ -136,21 +141,26 @@ static void correlate(const kernel *k, matrix out, uint8_t *s, matrix x, uint8_t
     add(k, out_odd, out_odd, out_both);
 }
 
-/* Fills x with columns of `rows`, from `first` on. Columns past the end read as zero, and rows
- * past the end repeat the last. */
-static void transpose_chunk(const kernel *k, matrix x, matrix rows, isize first) {
-    const uint8_t *starts[TILE];
-    for (isize i = 0; i < x.columns; i++) starts[i] = row_of(&rows, smaller(i, rows.rows - 1));
-    const isize present = smaller(x.rows, rows.columns - first), whole = present / 16 * 16;
+/* Fills x with the rows' columns from `first` on. Columns past the end read as zero. */
+static void transpose_chunk(const kernel *k, matrix x, const tile *rows, isize first) {
+    const isize present = smaller(x.rows, rows->columns - first), whole = present / 16 * 16;
     const matrix body = part_of(&x, 0, 0, whole, x.columns);
-    k->transpose(&body, starts, first);
+    k->transpose(&body, rows->starts, first);
     if (whole == present) return;
 
+    const uint8_t *starts[TILE];
     uint8_t padded[TILE][16] = {{0}};
     for (isize i = 0; i < x.columns; i++)
-        starts[i] = memcpy(padded[i], starts[i] + first + whole, present - whole);
+        starts[i] = memcpy(padded[i], rows->starts[i] + first + whole, present - whole);
     const matrix tail = part_of(&x, whole, 0, 16, x.columns);
     k->transpose(&tail, starts, 0);
+}
+
+/* So many rows are more streams than a CPU foresees. */
+static void prefetch_chunk(const tile *rows, isize first) {
+    for (isize i = 0; i < rows->height; i++)
+        for (isize j = first; j < smaller(first + CHUNK, rows->columns); j += CACHE_LINE)
+            __builtin_prefetch(rows->starts[i] + j, 0, 2);
 }
 
 /* Applies C to the transposed sums, and writes them out as rows. */
@@ -165,14 +175,15 @@ static void write_hashes(const kernel *k, matrix out, matrix sums, const point *
 }
 
 /* Transposed, a vector holds one byte of each row, and every factor is a scalar. */
-static void hash_tile(const kernel *k, matrix out, matrix rows, const point points[BATCH]) {
-    const isize count = out.columns / DEGREE, width = round_up(rows.rows, k->vector_bytes);
+static void hash_tile(const kernel *k, matrix out, const tile *rows, const point points[BATCH]) {
+    const isize count = out.columns / DEGREE, width = round_up(rows->height, k->vector_bytes);
     ALIGNED uint8_t columns[CHUNK * TILE], spare[CHUNK * TILE];
     ALIGNED uint8_t totals[BATCH][DEGREE * TILE], sums[DEGREE * TILE];
     memset(totals, 0, count * sizeof totals[0]);
-    for (isize first = 0; first < rows.columns; first += CHUNK) {
-        matrix x = packed(columns, round_up(smaller(CHUNK, rows.columns - first), 16), width);
+    for (isize first = 0; first < rows->columns; first += CHUNK) {
+        matrix x = packed(columns, round_up(smaller(CHUNK, rows->columns - first), 16), width);
         transpose_chunk(k, x, rows, first);
+        prefetch_chunk(rows, first + CHUNK);
         for (isize p = 0; p < count; p++) {
             matrix total = packed(totals[p], DEGREE, width), sum = packed(sums, DEGREE, width);
             correlate(k, sum, points[p].sequence + first, x, spare);
@@ -184,27 +195,32 @@ static void hash_tile(const kernel *k, matrix out, matrix rows, const point poin
                      packed(totals[p], DEGREE, width), &points[p]);
 }
 
-static void hash_rows(const kernel *k, matrix out, const matrix *rows, const point points[BATCH],
+static void hash_rows(const kernel *k, matrix out, const matrix *block, const point points[BATCH],
                       uint8_t *interleaved) {
-    for (isize first = 0; first < rows->rows; first += TILE) {
-        const isize height = smaller(TILE, rows->rows - first);
-        const matrix tile = part_of(rows, first, 0, height, rows->columns);
-        const matrix hashes = part_of(&out, first, 0, height, out.columns);
-        if (height <= FEW_ROWS)
-            hash_few_rows(k, hashes, tile, points, interleaved);
+    for (isize first = 0, row = 0; first < out.rows; first += TILE) {
+        tile rows = {.height = smaller(TILE, out.rows - first), .columns = block->columns};
+        for (isize i = 0; i < rows.height; i++) {
+            for (; row == block->rows; row = 0) block++;
+            rows.starts[i] = row_of(block, row++);
+        }
+        for (isize i = rows.height; i < TILE; i++) rows.starts[i] = rows.starts[i - 1];
+        const matrix hashes = part_of(&out, first, 0, rows.height, out.columns);
+        if (rows.height <= FEW_ROWS && rows.height <= row) /* they lie in one block */
+            hash_few_rows(k, hashes, part_of(block, row - rows.height, 0, rows.height, rows.columns),
+                          points, interleaved);
         else
-            hash_tile(k, hashes, tile, points);
+            hash_tile(k, hashes, &rows, points);
     }
 }
 
-bool gf_evaluate(const kernel *k, const matrix *out, const matrix *rows, const matrix *points) {
+bool gf_evaluate(const kernel *k, const matrix *out, const matrix *blocks, const matrix *points) {
     if (!out->rows || !out->columns) return true;
-    if (!rows->columns) {
+    if (!blocks->columns) {
         for (isize i = 0; i < out->rows; i++) memset(row_of(out, i), 0, out->columns);
         return true;
     }
-    if (rows->columns > PTRDIFF_MAX / (4 * BATCH)) return false;
-    const isize length = round_up(rows->columns, 16) + DEGREE - 1;
+    if (blocks->columns > PTRDIFF_MAX / (4 * BATCH)) return false;
+    const isize length = round_up(blocks->columns, 16) + DEGREE - 1;
     const isize room = length < FIRST_POWERS ? FIRST_POWERS : length;
     uint8_t *memory = malloc(2 * BATCH * room);
     if (!memory) return false;
@@ -215,7 +231,7 @@ bool gf_evaluate(const kernel *k, const matrix *out, const matrix *rows, const m
             batch[p].sequence = memory + p * room;
             prepare_point(k, &batch[p], row_of(points, first + p), length);
         }
-        hash_rows(k, part_of(out, 0, first * DEGREE, out->rows, count * DEGREE), rows, batch,
+        hash_rows(k, part_of(out, 0, first * DEGREE, out->rows, count * DEGREE), blocks, batch,
                   memory + BATCH * room);
     }
     free(memory);

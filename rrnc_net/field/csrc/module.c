@@ -181,22 +181,57 @@ static bool check_points(const matrix *points) {
     return points->rows <= PTRDIFF_MAX / DEGREE || fail(PyExc_ValueError, "too many points");
 }
 
-static PyObject *evaluate(PyObject *self, PyObject *const *args, Py_ssize_t count) {
-    if (count != 2) return PyErr_Format(PyExc_TypeError, "expected rows and points");
+/* Returns the rows in all, or -1. */
+static isize acquire_blocks(buffer *held, matrix *blocks, PyObject *given) {
+    isize rows = 0;
+    for (isize i = 0; i < PyTuple_GET_SIZE(given); i++) {
+        if (!acquire(&held[i], PyTuple_GET_ITEM(given, i), "rows")) return -1;
+        blocks[i] = held[i].m;
+        if (blocks[i].columns != blocks[0].columns) {
+            fail(PyExc_ValueError, "the blocks of rows must be of one width");
+            return -1;
+        }
+        if (__builtin_add_overflow(rows, blocks[i].rows, &rows)) {
+            fail(PyExc_ValueError, "rows is larger than memory");
+            return -1;
+        }
+    }
+    return rows;
+}
+
+static PyObject *evaluate_blocks(const kernel *k, const matrix *blocks, isize rows, PyObject *at) {
     PyObject *result = NULL;
-    buffer rows = {0}, points = {0}, out = {0};
-    if (acquire(&rows, args[0], "rows") && acquire(&points, args[1], "points") &&
-        check_points(&points.m))
-        result = new_matrix(rows.m.rows, points.m.rows * DEGREE);
+    buffer points = {0}, out = {0};
+    if (acquire(&points, at, "points") && check_points(&points.m))
+        result = new_matrix(rows, points.m.rows * DEGREE);
     if (!result || !acquire_writable(&out, result, "the result")) {
         Py_CLEAR(result);
-    } else if (!gf_evaluate(kernel_of(self), &out.m, &rows.m, &points.m)) {
+    } else if (!gf_evaluate(k, &out.m, blocks, &points.m)) {
         Py_CLEAR(result);
         PyErr_NoMemory();
     }
-    PyBuffer_Release(&rows.view);
     PyBuffer_Release(&points.view);
     PyBuffer_Release(&out.view);
+    return result;
+}
+
+static PyObject *evaluate(PyObject *self, PyObject *const *args, Py_ssize_t count) {
+    if (count != 2) return PyErr_Format(PyExc_TypeError, "expected rows and points");
+    PyObject *given = PyList_Check(args[0]) ? PyList_AsTuple(args[0]) : PyTuple_Pack(1, args[0]);
+    if (!given) return NULL;
+    PyObject *result = NULL;
+    const isize size = PyTuple_GET_SIZE(given);
+    buffer *held = PyMem_Calloc(size, sizeof *held);
+    matrix *blocks = PyMem_Calloc(size, sizeof *blocks);
+    isize rows;
+    if (!held || !blocks)
+        PyErr_NoMemory();
+    else if ((rows = acquire_blocks(held, blocks, given)) >= 0)
+        result = evaluate_blocks(kernel_of(self), blocks, rows, args[1]);
+    for (isize i = 0; held && i < size; i++) PyBuffer_Release(&held[i].view);
+    PyMem_Free(held);
+    PyMem_Free(blocks);
+    Py_DECREF(given);
     return result;
 }
 

@@ -73,7 +73,7 @@ class Verifier:
     def __len__(self) -> int:
         return self._length
 
-    def extend(self, data: bytes) -> None:
+    def extend(self, data: bytes | memoryview) -> None:
         rest = memoryview(data)
         while rest:
             start = self._length % len(self._pattern)

@@ -29,6 +29,7 @@ from rrnc_net.protocol.secure.peer import Outgoing
 from rrnc_net.protocol.sink import Sink
 from rrnc_net.protocol.source import Source
 from rrnc_net.protocol.wire import as_batch
+from rrnc_net.protocol.wire.scattered import gathered
 
 # Sees (sender, receiver, batch, on the side socket), and returns whether the batch may pass.
 Tap = Callable[[str, str, Matrix, bool], bool]
@@ -215,7 +216,7 @@ class Simulation:
             else:
                 batches, side, events, deadline = machine.poll(self.now)
                 for neighbour, batch in batches:
-                    self.inject(name, neighbour, batch)
+                    self.inject(name, neighbour, gathered(batch))
                 for peer, datagram in side:
                     self.inject(name, str(peer), as_batch(datagram), side=True)
             if not self._react(name, machine, events):
@@ -243,7 +244,7 @@ class Simulation:
         for side, outgoing in (True, on_side), (False, on_links):
             for neighbour, path, batch in outgoing:
                 if self.hosts.reaches(path, neighbour, batch.size):
-                    self.inject(name, neighbour, batch, side=side)
+                    self.inject(name, neighbour, gathered(batch), side=side)
 
     def _react(self, name: str, machine: Machine, events: list[Event]) -> bool:
         fed = name in self.programs and self.programs[name]()

@@ -1,5 +1,7 @@
 """The sliding window that lets each numbered message in once (RFC 4303, section 3.4.3)."""
 
+from collections.abc import Sequence
+
 from rrnc_net import limits
 from rrnc_net.protocol.wire import rising_bits
 
@@ -22,7 +24,7 @@ class ReplayWindow:
             self._newest = number
         self._seen |= 1 << self._newest - number
 
-    def mark_run(self, numbers: list[int]) -> bool:
+    def mark_run(self, numbers: Sequence[int]) -> bool:
         """Mark rising numbers at once, if they lie ahead of all others."""
         bits = rising_bits(numbers, self._size)
         if not bits or numbers[0] <= self._newest:

@@ -48,10 +48,25 @@ class TransferKeys:
         flat[end:] = 0
         return flat.reshape(rows, columns)
 
-    def decrypt(self, generation: int, place: Place, message: Matrix) -> bytes:
-        """Raises InvalidTag if the message is wrong, which the hash should have prevented."""
-        sealed = message.reshape(-1).data[: place.length + AEAD_TAG_BYTES]
-        return self._cipher.decrypt(self._nonce(generation, place), sealed, _PLACE.pack(*place))
+    def decrypt(self, generation: int, place: Place, *message: Matrix) -> memoryview:
+        """The message comes in blocks of rows.
+
+        Raises InvalidTag if it is wrong, which the hash should have prevented.
+        """
+        nonce, associated = self._nonce(generation, place), _PLACE.pack(*place)
+        out = np.empty(place.length + AEAD_TAG_BYTES, np.uint8).data
+        if span(self._network, place.length) == 1:
+            whole = np.concatenate(message) if len(message) > 1 else message[0]
+            sealed = whole.reshape(-1).data[: len(out)]
+            self._cipher.decrypt_into(nonce, sealed, associated, out[: place.length])
+        else:  # jumbo rows are long enough for a call each, and are full
+            *rows, last = (row.data for block in message for row in block)
+            cipher, at = Cipher(self._aes, modes.GCM(nonce)).decryptor(), 0
+            cipher.authenticate_additional_data(associated)
+            for row in *rows, last[:-AEAD_TAG_BYTES]:
+                at += cipher.update_into(row, out[at:])
+            cipher.finalize_with_tag(last[-AEAD_TAG_BYTES:].tobytes())
+        return out[: place.length].toreadonly()
 
     def _nonce(self, generation: int, place: Place) -> bytes:
         """If a jumbo generation is split, its first part has the same number."""

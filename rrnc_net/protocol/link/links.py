@@ -20,6 +20,7 @@ from rrnc_net.protocol.machine import NEVER, Batches
 from rrnc_net.protocol.plans import DISPUTED, Plans
 from rrnc_net.protocol.stats import LinkStats, Stats
 from rrnc_net.protocol.wire import Packets, PeerError, Report
+from rrnc_net.protocol.wire.scattered import Batch, heads_of
 from rrnc_net.protocol.wire.slices import Slicing
 
 _DEFAULT_WINDOW_BYTES = limits.SOCKET_BUFFER_BYTES // 2
@@ -188,10 +189,10 @@ class Links:
         if sender.loses_long_packets:
             self.losing_long_packets.add(neighbour)
 
-    def _emit(self, neighbour: str, batch: Matrix, batches: Batches) -> None:
+    def _emit(self, neighbour: str, batch: Batch, batches: Batches) -> None:
         stats = self.stats.links[neighbour]
         stats.sent_packets += len(batch)
         stats.sent_bytes += batch.size
-        if batch[0, wire.KIND_COLUMN] != 0:  # comparing NumPy's integers with an enum is slow
+        if heads_of(batch).item(0, wire.KIND_COLUMN) != wire.Kind.LONG:
             stats.sent_control_bytes += batch.size
         batches.append((neighbour, batch))

@@ -65,15 +65,37 @@ class Job:
     serial: int = 0
     queues: list["_Queue"] = field(default_factory=list)  # that it stands in
 
+    @property
+    def own_columns(self) -> int:
+        """Those of a row that `lend` writes out: at the source, the coefficients."""
+        mixer = self.source.mixer
+        return len(mixer.W) if isinstance(mixer, Encoder) else 0
+
     def emit(self, out: Matrix) -> None:
         """Fill every row of `out` with the job's next packet."""
         mixer, copied = self.source.mixer, 0
         assert mixer is not None
-        if self.verbatim and isinstance(mixer, Recoder):
-            copied = mixer.copy(self.copied, out)
-            self.copied += copied
+        for rows in self._take_unmixed(len(out)):
+            out[copied : (copied := copied + len(rows))] = rows
         if copied < len(out):
             mixer.emit(out[copied:])
+
+    def lend(self, out: Matrix) -> list[Matrix]:
+        """As `emit`, but `out` has only `own_columns`. Returns the others, in blocks of rows."""
+        mixer = self.source.mixer
+        assert mixer is not None
+        if isinstance(mixer, Encoder):
+            return mixer.lend(out)
+        blocks = self._take_unmixed(len(out))
+        lacking = len(out) - sum(map(len, blocks))
+        return [*blocks, mixer.mix(lacking)] if lacking else blocks
+
+    def _take_unmixed(self, most: int) -> list[Matrix]:
+        if not (self.verbatim and isinstance(mixer := self.source.mixer, Recoder)):
+            return []
+        blocks = mixer.unmixed(self.copied, most)
+        self.copied += sum(map(len, blocks))
+        return blocks
 
 
 @dataclass(slots=True, eq=False)

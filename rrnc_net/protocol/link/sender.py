@@ -27,6 +27,7 @@ from rrnc_net.protocol.link.scheduler import OWN_PARTS, Job, PacketSource
 from rrnc_net.protocol.machine import NEVER
 from rrnc_net.protocol.stats import LinkStats
 from rrnc_net.protocol.wire import Group, PeerError, Report
+from rrnc_net.protocol.wire.scattered import Batch, Scattered
 
 _BURST_PACKETS = 256  # well inside the span of one report
 _SMALL_FRAME_BYTES = 400  # an ACK, say, which costs little to repeat
@@ -131,9 +132,9 @@ class LinkSender:
             self._stats.drops["queue-full"] += count
         self.deadline = 0.0
 
-    def stamp(self, group: Group, total: int, count: int) -> Matrix:
+    def stamp(self, group: Group, total: int, count: int, columns: int | None = None) -> Matrix:
         """Headers for `count` packets, with the link's next sequence numbers."""
-        batch = wire.blank_packets(group, total, self._next, count)
+        batch = wire.blank_packets(group, total, self._next, count, columns)
         self._next += count
         return batch
 
@@ -162,8 +163,8 @@ class LinkSender:
         self._asked_at = now if self._bursts else NEVER
         self._probe_at = now + self._probe_timeout()
 
-    def poll(self, now: float) -> list[Matrix]:
-        batches = []
+    def poll(self, now: float) -> list[Batch]:
+        batches: list[Batch] = []
         paced_until = NEVER
         self._give_up_expired(now)
         if now >= self._probe_at and self._probes >= _SILENT_PROBES:
@@ -230,11 +231,20 @@ class LinkSender:
     def _wants_report(self) -> bool:
         return bool(self._bursts) or self.lanes.blocked
 
-    def _send(self, now: float, job: Job, count: int) -> Matrix:
+    def _packets(self, job: Job, count: int) -> Batch:
+        group = job.source.group
+        if job.source.frame <= self._frame:
+            batch = self.stamp(group, job.total, count)
+            job.emit(batch[:, -group.width :])
+            return batch
+        # Jumbo batches outgrow the CPU's cache, so that a copy costs as much as encryption.
+        heads = self.stamp(group, job.total, count, columns := job.own_columns)
+        return Scattered(heads, job.lend(heads[:, heads.shape[1] - columns :]))
+
+    def _send(self, now: float, job: Job, count: int) -> Batch:
         source = job.source
         self._bursts.append(_Burst(self._next, count, now, job))
-        batch = self.stamp(source.group, job.total, count)
-        job.emit(batch[:, -source.group.width :])
+        batch = self._packets(job, count)
         self.lanes.take(now, job, count, self._loss.share)
         job.in_flight += count
         if source.group.is_interactive:

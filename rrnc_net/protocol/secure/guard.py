@@ -156,7 +156,7 @@ class Guard:
         return self._shared.outbox
 
     def _receive_packets(self, now: float, path: PathId, batch: Matrix) -> None:
-        indices = batch[:, INDEX].tobytes()
+        indices = batch[:, INDEX].view(np.uint32)[:, 0].tobytes()  # far faster than byte by byte
         index = indices[:INDEX_BYTES]
         if indices == index * len(batch):
             self._open_packets(now, path, index, batch)

@@ -11,6 +11,8 @@ from rrnc_net.field import Matrix
 from rrnc_net.network.model import Address
 from rrnc_net.protocol.crypto.replay import ReplayWindow
 from rrnc_net.protocol.secure.tags import COUNTER, COVERED_BYTES, INDEX, SEAL, TAG, Tagger
+from rrnc_net.protocol.wire import numbers_in
+from rrnc_net.protocol.wire.scattered import Batch, Scattered
 
 INDEX_BYTES = INDEX.stop - INDEX.start
 FEW_DATAGRAMS = 4  # up to here, one at a time is faster than arrays
@@ -44,7 +46,7 @@ class Keypair:
         self._sending, self._receiving = Tagger(sending.secret), Tagger(receiving.secret)
         self._replay = ReplayWindow()
 
-    def seal(self, batch: Matrix) -> Matrix:
+    def seal(self, batch: Batch) -> Batch:
         """Fill in the seals, in place if the batch can be written to.
 
         Past the last counter, the numbers wrap and the neighbour drops them as replays.
@@ -52,12 +54,13 @@ class Keypair:
         count, length = batch.shape
         if length < SEAL.stop:  # only an attack sends these
             return batch
-        batch = batch if batch.flags.writeable and batch.flags.c_contiguous else batch.copy()
         first, self.sent = self.sent + 1, self.sent + count
+        if isinstance(batch, Scattered):
+            self._sending.seal(batch.heads, self.their_index, first)
+            return batch
+        batch = batch if batch.flags.writeable and batch.flags.c_contiguous else batch.copy()
         if count > FEW_DATAGRAMS and are_packets(batch):
-            batch[:, INDEX] = np.frombuffer(self.their_index, np.uint8)
-            batch[:, COUNTER].view(">u4")[:, 0] = np.arange(first, first + count)
-            batch[:, TAG].view(np.uint64)[:, 0] = self._sending.tags(batch)
+            self._sending.seal(batch, self.their_index, first)
             return batch
         flat = batch.data.cast("B")
         for row in range(count):
@@ -83,15 +86,15 @@ class Keypair:
 
     def are_authentic(self, packets: Matrix) -> NDArray[np.bool_]:
         """Of coded packets or slices. Their first bytes are enough."""
-        return np.equal(self._receiving.tags(packets), packets[:, TAG].view(np.uint64)[:, 0])
+        return np.frombuffer(self._receiving.verify(packets), np.bool_)
 
     def open_packets(self, packets: Matrix, drops: Counter[str]) -> Matrix:
         """Those that are authentic and new, of coded packets that came on this keypair's path."""
-        authentic = self.are_authentic(packets)
-        if not authentic.all():
-            packets = packets[authentic]
-            drops["forged"] += len(authentic) - len(packets)
-        counters: list[int] = packets[:, COUNTER].view(">u4")[:, 0].tolist()
+        verdicts = self._receiving.verify(packets)
+        if forged := verdicts.count(0):
+            packets = packets[np.frombuffer(verdicts, np.bool_)]
+            drops["forged"] += forged
+        counters = numbers_in(packets[:, COUNTER])
         if (replay := self._replay).mark_run(counters):
             return packets
         new = []

@@ -19,6 +19,7 @@ from rrnc_net.protocol.secure.handshake import Dialler, Message, Responder, Term
 from rrnc_net.protocol.secure.keypair import INDEX_BYTES, Key, Keypair, PathId
 from rrnc_net.protocol.stats import LinkStats
 from rrnc_net.protocol.wire import Kind, PeerError
+from rrnc_net.protocol.wire.scattered import Batch, gathered
 
 RENEW_SECONDS = 120.0  # as in WireGuard; the responder waits a quarter longer
 RENEW_DATAGRAMS = 1 << 30  # a quarter of the counter's range
@@ -50,7 +51,7 @@ class Contact(NamedTuple):
 class Outgoing(NamedTuple):
     neighbour: str
     path: PathId
-    batch: Matrix
+    batch: Batch
 
 
 @dataclass
@@ -94,7 +95,7 @@ class Peer:
         keypairs = filter(None, (self._next, *self._confirmed))
         return {one.path for one in keypairs if one.path}.union(self._dialler.paths)
 
-    def send(self, now: float, batch: Matrix) -> None:
+    def send(self, now: float, batch: Batch) -> None:
         """Send the node's own datagrams; without keys, hold a few until there are some."""
         self.note_use(now)
         if self.current:
@@ -102,7 +103,7 @@ class Peer:
             if now < self._renew_at and self.current.sent < RENEW_DATAGRAMS:
                 return
         else:
-            self._held.append((now, batch))
+            self._held.append((now, gathered(batch)))
             while (
                 len(self._held) > limits.HELD_BATCHES
                 or sum(held.size for _, held in self._held) > limits.HELD_BYTES
@@ -286,7 +287,7 @@ class Peer:
         self.stats.sent_control_bytes += batch.size
         return batch
 
-    def _emit(self, now: float, keypair: Keypair, batch: Matrix) -> None:
+    def _emit(self, now: float, keypair: Keypair, batch: Batch) -> None:
         assert keypair.path is not None
         self._sent_at = now
         self._shared.outbox.append(Outgoing(self.name, keypair.path, keypair.seal(batch)))

@@ -311,7 +311,7 @@ class Sink(Endpoint):
             self.abort(now, transfer.number, diagnosis.FAILED_DECRYPTION)
             return
         if self.links.view.is_tunnel:
-            self._events += [Parcel(transfer.number, data) for _, data in ready]
+            self._events += [Parcel(transfer.number, bytes(data)) for _, data in ready]
             return
         for place, data in ready:
             # Another sink may have lacked more, so the stream can start before this one's offset.

@@ -65,7 +65,7 @@ class ReceiveWindow:
         self._size = window_generations(network)
         self._open: defaultdict[int, _Generation] = defaultdict(_Generation)
         self._to_try: set[int] = set()
-        self._decoded: dict[int, tuple[Place, bytes] | None] = {}  # None once it has left
+        self._decoded: dict[int, tuple[Place, memoryview] | None] = {}  # None once it has left
         self._serial = 0
         self._bwlimit = links.node.receive_limit
         self.feedback = Feedback(network.generation_size)
@@ -148,7 +148,7 @@ class ReceiveWindow:
             if generation.stages:
                 self._to_try.add(number)
 
-    def poll(self, now: float) -> list[tuple[Place, bytes]]:
+    def poll(self, now: float) -> list[tuple[Place, memoryview]]:
         """Decode what can be, and return what is next in the stream."""
         for arrivals, awaited in self._timer.expired(now):
             if not awaited:
@@ -256,7 +256,7 @@ class ReceiveWindow:
             if generation.stage >= 0:
                 self._need(now, generation, Need(number, generation.stage, 0, 1, 0))
             return
-        message = decoder.decode()
+        message = decoder.decode_blocks()
         for neighbour, (checked, polluted) in decoder.take_tally().items():
             link = self._stats.links[neighbour]
             link.checked_packets += checked
@@ -265,13 +265,13 @@ class ReceiveWindow:
                 generation.is_clean = False
                 self.feedback.trouble(now)
         if message is not None:
-            self._decoded[number] = place, self._keys.decrypt(number, place, message)
+            self._decoded[number] = place, self._keys.decrypt(number, place, *message)
             self._note_decoded(now, number, decoder, place, message)
         elif generation.stage >= 0:
             self._ask(now, number, generation, decoder)
 
     def _note_decoded(
-        self, now: float, number: int, decoder: Decoder, place: Place, message: Matrix
+        self, now: float, number: int, decoder: Decoder, place: Place, message: list[Matrix]
     ) -> None:
         stats, generation = self._stats, self._open.pop(number)
         if generation.is_clean and generation.taken and not generation.taken.fresh:
@@ -284,16 +284,12 @@ class ReceiveWindow:
             self._open.pop(spanned, None)
         for arrivals in generation.arriving:
             arrivals.finished = True  # the source cancels it, so promises may be broken
-        if (
-            not generation.sampled
-            and generation.stage_count == 1
-            and generation.sent >= len(message)
-        ):
+        if not generation.sampled and generation.stage_count == 1 and generation.sent >= decoder.b:
             scale = self._network.generation_size / decoder.b
             self.feedback.sufficed(
                 number, generation.sent * scale, (decoder.b + decoder.surplus) * scale
             )
-        used = points_for(decoder.error_rank, message.shape[1])
+        used = points_for(decoder.error_rank, decoder.width - decoder.b)
         self.feedback.decoded(used, decoder.points_to_weigh)
         self.decoded_at, self.news = now, True
         self._untold += numbers
@@ -304,8 +300,9 @@ class ReceiveWindow:
         stats.error_rank += decoder.error_rank
         stats.max_error_rank = max(stats.max_error_rank, decoder.error_rank)
         if self._compare_plain:
-            plain = decode_plainly(decoder.Y, len(message))
-            stats.plain_generations_wrong += plain is None or not np.array_equal(plain, message)
+            plain = decode_plainly(decoder.Y, decoder.b)
+            is_right = plain is not None and np.array_equal(plain, np.concatenate(message))
+            stats.plain_generations_wrong += not is_right
 
     def _ask(self, now: float, number: int, generation: _Generation, decoder: Decoder) -> None:
         size, packets = self._network.generation_size, 0

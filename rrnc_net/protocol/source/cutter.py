@@ -43,9 +43,9 @@ class Cutter:
         self.next += span(self._network, cut.place.length)
         return cut
 
-    def split(self, number: int, place: Place, data: bytes) -> None:
+    def split(self, number: int, place: Place, data: memoryview) -> None:
         """The parts take the numbers that the jumbo generation spans."""
         for part, start in enumerate(range(0, place.length, self._full), number):
-            piece = memoryview(data)[start : start + self._full]
+            piece = data[start : start + self._full]
             final = place.final and start + len(piece) == place.length
             self.parts.append(Cut(part, Place(place.offset + start, len(piece), final), [piece]))

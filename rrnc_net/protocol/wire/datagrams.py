@@ -4,7 +4,7 @@ Each is one msgpack array. Coded packets use fixed-width integers, so that a bat
 2-D array with the headers in its first columns.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -119,6 +119,7 @@ _BLANKS: dict[int, list[Any]] = {
     version: [part for marker in layout.markers for part in (marker, 0)]
     for version, layout in HEADERS.items()
 }
+_LONG_RUN = 256  # from about here, an array is compared faster than a list is made
 _NUMBER, _FLOW = np.dtype(">u4"), np.dtype(f">u{FLOW_BYTES}")
 
 
@@ -126,14 +127,19 @@ def stage_limit(generation_size: int) -> int:
     return max(64, limits.STAGE_GENERATIONS * generation_size)
 
 
-def blank_packets(group: Group, total: int, first_sequence: int, count: int) -> Matrix:
-    """Datagrams with their headers written, and their rows (the last columns) left to fill."""
+def blank_packets(
+    group: Group, total: int, first_sequence: int, count: int, columns: int | None = None
+) -> Matrix:
+    """Datagrams with their headers written, and their rows (the last columns) left to fill.
+
+    With `columns`, they end after so many of the row.
+    """
     kind, route, size, phase, name, width, version, plan, flow = group
     layout, parts = HEADERS[version], _BLANKS[version].copy()
     own = (BLANK_SEAL, flow, plan) if version > 1 else ()
     sequence = first_sequence % SEQUENCE_SPACE
     parts[1::2] = version, kind, *own, sequence, total, route, size, phase, name, width
-    batch = np.empty((count, layout.size + width), np.uint8)
+    batch = np.empty((count, layout.size + (width if columns is None else columns)), np.uint8)
     batch[:, : layout.size] = np.frombuffer(layout.struct.pack(*parts), np.uint8)
     if count > 1:
         numbers = np.arange(first_sequence, first_sequence + count)
@@ -169,12 +175,24 @@ def bitmap_bytes(bits: int) -> bytes:
     return bits.to_bytes((bits.bit_length() + 7) // 8)
 
 
-def rising_bits(numbers: list[int], span: int) -> int:
+def numbers_in(columns: Matrix) -> Sequence[int]:
+    """Each row of four bytes as a number. A long run comes as a range, which costs far less."""
+    numbers = columns.view(_NUMBER)[:, 0]
+    if len(numbers) > _LONG_RUN:
+        run = range(first := int(numbers[0]), first + len(numbers))
+        if (numbers == np.arange(run.start, run.stop)).all():
+            return run
+    listed: list[int] = numbers.tolist()
+    return listed
+
+
+def rising_bits(numbers: Sequence[int], span: int) -> int:
     """Bit i is set if the last number less i is among them. 0 unless they rise within `span`."""
     if not numbers or not 0 <= (last := numbers[-1]) - numbers[0] < span:
         return 0
     if last - numbers[0] < len(numbers):
-        return (1 << len(numbers)) - 1 if numbers == list(range(numbers[0], last + 1)) else 0
+        is_run = isinstance(numbers, range) or numbers == list(range(numbers[0], last + 1))
+        return (1 << len(numbers)) - 1 if is_run else 0
     if numbers != sorted(set(numbers)):
         return 0
     return sum([1 << last - number for number in numbers])

@@ -8,7 +8,7 @@ from cryptography.exceptions import InvalidTag
 from rrnc_net.protocol.crypto.keys import End
 from rrnc_net.protocol.crypto.sealing import Handshake, Session, parse_envelope
 from rrnc_net.protocol.crypto.transfer import TransferKeys
-from rrnc_net.protocol.generations import Place
+from rrnc_net.protocol.generations import Place, jumbo_bytes
 from rrnc_net.protocol.wire import Group, Kind, PeerError
 from rrnc_net.protocol.wire.messages import Hello, Ping
 from tests.attacks.rig import small
@@ -76,3 +76,14 @@ def test_a_stages_tag_covers_its_whole_header(field):
     for _ in range(2):  # a refused group must not be cached as genuine
         with pytest.raises(PeerError):
             keys.read_stage(forged)
+
+
+@pytest.mark.parametrize("damaged", [(0, 0), (5, 700), (-1, -17), (-1, -1)])
+def test_a_jumbo_generation_opens_from_blocks_unless_a_byte_is_wrong(damaged):
+    network = small([], version=2)
+    keys, data = TransferKeys(network, bytes(32)), Random(0).randbytes(jumbo_bytes(network, 2))
+    message = keys.encrypt(7, place := Place(0, len(data), False), data)
+    assert keys.decrypt(7, place, message[:3], message[3:]) == data
+    message[damaged] ^= 1
+    with pytest.raises(InvalidTag):
+        keys.decrypt(7, place, message[:3], message[3:])

@@ -30,10 +30,11 @@ def packets(count):
 @pytest.mark.parametrize("seed", range(8))  # both branches of the subkey
 def test_the_tags_of_a_batch_are_the_librarys_cmac(seed):
     key, batch = Random(seed).randbytes(32), packets(7)
-    for row, tag in zip(batch, Tagger(key).tags(batch), strict=True):
+    Tagger(key).seal(batch, b"abcd", 1)
+    for row in batch:
         cmac = CMAC(AES(key))
-        cmac.update(row[: HEADER.size].tobytes())
-        assert tag.tobytes() == Tagger(key).tag(row.tobytes()) == cmac.finalize()[:8]
+        cmac.update(row[: TAG.start].tobytes() + bytes(8) + row[TAG.stop : HEADER.size].tobytes())
+        assert row[TAG].tobytes() == Tagger(key).tag(row.tobytes()) == cmac.finalize()[:8]
 
 
 def test_every_byte_of_a_header_is_covered_and_none_of_a_row():

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from rrnc_net import limits
 from rrnc_net.protocol import wire
 from rrnc_net.protocol.secure.tags import LONGEST_COVERED_BYTES, SEAL
+from rrnc_net.protocol.wire.scattered import gathered
 from rrnc_net.protocol.wire.slices import Joiner, Slicing
 from tests.protocol.secure.test_tags import PATH, pair
 
@@ -28,7 +29,7 @@ def jumbo(count, slices, name=0):
 
 def on_the_wire(*batches):
     sender, _ = pair()
-    return np.concatenate([sender.seal(SLICING.cut(batch)) for batch in batches])
+    return np.concatenate([gathered(sender.seal(SLICING.cut(batch))) for batch in batches])
 
 
 def joined(slices, cuts=()):
@@ -45,7 +46,7 @@ def joined(slices, cuts=()):
 
 def test_a_slice_is_a_msgpack_array_as_the_page_says():
     packet = jumbo(1, 3)
-    arrays = [msgpack.unpackb(one.tobytes()) for one in SLICING.cut(packet)]
+    arrays = [msgpack.unpackb(one.tobytes()) for one in gathered(SLICING.cut(packet))]
     assert [array[:5] for array in arrays] == [[2, 19, bytes(16), at, 3] for at in range(3)]
     assert b"".join(array[5] for array in arrays) == packet.tobytes()[SEAL.stop :]
 
@@ -108,4 +109,4 @@ def test_no_nonsense_makes_it_fail_or_hold_more_than_a_packet(changes, reads):
         read, slices = slices[:count, :length].copy(), np.roll(slices, -count, axis=0)
         batches, useless = joiner.join(read)
         given_bytes, got_bytes = given_bytes + read.size, got_bytes + sum(b.size for b in batches)
-        assert useless >= 0 and joiner._holding < limits.SLICES and got_bytes <= given_bytes
+        assert useless >= 0 and len(joiner._held) < limits.SLICES and got_bytes <= given_bytes

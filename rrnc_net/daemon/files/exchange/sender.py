@@ -85,7 +85,7 @@ class Sender:
         """The sinks whose answers the next step needs."""
         return [peer.name for peer in self.ledger.active() if len(peer.codes) < self._awaited]
 
-    def read(self, limit: int) -> list[bytes]:
+    def read(self, limit: int) -> list[bytes | memoryview]:
         """About `limit` bytes at most, and maybe none. See `waiting` and `ended` afterwards."""
         until = time.monotonic() + _TURN_SECONDS
         for waiting in self._steps:
