@@ -70,7 +70,8 @@ class Admission:
         self._closed: dict[Group, None] = {}
         self.on_closed: Callable[[Arrivals], None] = lambda _: None
         self.evicted_until = dict.fromkeys(self._senders, -NEVER)  # its latest packet
-        self.forwarded_until = -NEVER  # the latest that a forgotten group's packets were delivered
+        # The latest that packets were delivered of a forgotten group that it had sent to.
+        self.forwarded_until = dict.fromkeys(self._senders, -NEVER)
         self._groups: dict[Group, Arrivals] = {}
         self._held: dict[str, deque[Arrivals]] = {name: deque() for name in self._senders}
         self._charged = dict.fromkeys(self._senders, 0)
@@ -134,8 +135,8 @@ class Admission:
 
     def _begin(self, now: float, group: Group) -> Arrivals:
         frame = self._links.node.slicing.frame_bytes(group)
-        source = PacketSource(group, None, now + limits.GROUP_SECONDS, frame)
         plan = self._links.plans[group.plan]
+        source = PacketSource(group, None, now + limits.GROUP_SECONDS, frame, plan.trial)
         quotas = plan.quotas_of(group, self._senders)
         earlier = self._tombstones.admitted(group)
         return Arrivals(source, plan, quotas, earlier, dict(earlier), sum(earlier.values()))
@@ -165,10 +166,10 @@ class Admission:
             arrivals.source.mixer = None
             arrivals.fresh.clear()
             arrivals.kept.clear()
+            acked_at = max((job.acked_at for job in arrivals.jobs.values()), default=-NEVER)
             for name, at in arrivals.admitted_at.items():
                 self.evicted_until[name] = max(self.evicted_until[name], at)
-            for job in arrivals.jobs.values():
-                self.forwarded_until = max(self.forwarded_until, job.acked_at)
+                self.forwarded_until[name] = max(self.forwarded_until[name], acked_at)
         return arrivals
 
 

@@ -24,7 +24,7 @@ _SHORT_RUN_JOBS = 16
 # Now and then the oldest job goes first. A small stage that only the most charged upstream has a
 # part in would otherwise wait for ever, behind those in which all have one.
 _TURNS_PER_OLDEST = 8
-_AHEAD = 1 << 62  # of all other short packets, for interactive ones
+_AHEAD = 1 << 62  # of all others of their kind, for interactive packets and trials
 _MAX_DEFICIT_BYTES = 1 << 20  # of a queue beyond its share; 80 ms at 100 Mbit/s
 
 
@@ -36,6 +36,7 @@ class PacketSource:
     mixer: Encoder | Recoder | None
     expires: float
     frame: int = 0  # bytes that each takes on a link; by default, in one datagram
+    is_trial: bool = False  # behind a backlog, it would miss its audit
     pending: int = 0  # packets queued or in flight, on all links
     complete: bool = False  # no more will be ordered, so the mixer can go with the last packet
 
@@ -142,7 +143,8 @@ class Scheduler:
             if queue not in job.queues and len(heap) < limits.QUEUED_JOBS:
                 if not queue.backlog:  # an idle queue saves no credit
                     queue.charged = max(queue.charged, self._clock)
-                heapq.heappush(heap, (job.serial - _AHEAD * job.source.group.is_interactive, job))
+                is_urgent = job.source.is_trial or job.source.group.is_interactive
+                heapq.heappush(heap, (job.serial - _AHEAD * is_urgent, job))
                 queue.backlog += job.count * job.source.frame
                 job.queues.append(queue)
         if not job.queues:

@@ -297,7 +297,8 @@ class Steerer:
         noise = random_matrix(links.entropy, links.network.generation_size, _TRIAL_PAYLOAD_BYTES)
         name, width = links.entropy(NAME_BYTES), sum(noise.shape)
         group = Group(Kind.LONG, 0, _TRIAL_PACKETS, 0, name, width, 2, plan.number, links.flow)
-        source = PacketSource(group, Encoder(noise, links.entropy), now + limits.GROUP_SECONDS)
+        encoder = Encoder(noise, links.entropy)
+        source = PacketSource(group, encoder, now + limits.GROUP_SECONDS, is_trial=True)
         quotas = plan.quotas_of(group, plan.downstreams)
         jobs = {to: links.senders[to].send(source, count) for to, count in quotas.items()}
         self._judge.tried = tried

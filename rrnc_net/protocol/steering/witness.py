@@ -105,7 +105,7 @@ class Witness:
         """An invented group may have come at any time, so what counts is when it was passed on."""
         if (admission := self.admission) is None:
             return 0.0
-        forwarded = admission.forwarded_until if invented else -NEVER
+        forwarded = admission.forwarded_until[name] if invented else -NEVER
         return min(now - max(admission.evicted_until[name], forwarded), limits.GROUP_SECONDS)
 
     def _sample(self, now: float, name: str) -> bytes:

@@ -146,6 +146,17 @@ def test_a_relay_that_was_made_to_forget_junk_is_not_blamed_for_it(monkeypatch):
     assert all("r1" in one for one in net.verdicts)
 
 
+def test_a_flood_does_not_count_against_the_victims_other_upstream(monkeypatch):
+    monkeypatch.setattr(limits, "UPSTREAM_BYTES", 300_000)
+    net = Steered(mesh([2, 1]), {"r1": Forgetting})
+    admission = net.agent("r3").witness.admission
+    net.simulation.stream()
+    net.simulation.advance(8, until=lambda: admission.forwarded_until["r1"] > 0)
+    invented = wire.Group(wire.Kind.LONG, 0, 16, 0, bytes(wire.NAME_BYTES), 17, 2)
+    intakes = net.agent("r3").witness.testify(net.simulation.now, invented, b"").intakes
+    assert intakes["r1"].memory_ms < intakes["r2"].memory_ms == 1000 * limits.GROUP_SECONDS
+
+
 class _Insomniac(CorruptAgent):
     def testify(self, now, request):
         self.counts["lies"] += 1
