@@ -17,6 +17,7 @@ from rrnc_net.protocol.steering.messages import RATE_UNIT_BYTES
 Flow = Mapping[Edge, int]
 
 _EXCESS_SHARE = 0.04  # of a flow, that may lie on links too slow for it, before a new plan
+_RESCUE_SHARE = 0.33  # likewise; sinks have then been asking for stages half as large again
 # Under a ceiling, noise can only lower an estimate, and a path takes the least of several.
 _DECLARED_GAIN = 1.02
 _CULPRIT_DISPUTES = 2  # a node with so many is left out altogether
@@ -32,6 +33,7 @@ class Routes:
     rates: Sequence[float]  # bytes of frames a second; infinite if they are not known
     cuts: Sequence[list[Edge]]  # if no undisputed path is left, the links that close each way
     changed: bool  # the flows
+    rescued: bool  # from links that lost much of each stage
 
 
 def route(
@@ -74,13 +76,15 @@ def route(
         yield
     pace = min((choices[index][1] for index in receiving if choices[index][1]), default=0)
     keep = keep and all(_suits(old[index], *choices[index], pace) for index in receiving)
+    excesses = (_excess(old[index], choices[index][0], pace) for index in receiving)
+    rescued = max(excesses, default=0) > _RESCUE_SHARE * pace
     flows = [flow if index in wanted else {} for index, flow in enumerate(old)]
     for index, (usable, value) in enumerate(() if keep else choices):
         if value:
             sink = network.sinks[index]
             flows[index] = yield from balanced_flow(usable, network.source, sink, value, suspects)
     speeds = [v * RATE_UNIT_BYTES if known and 0 < v < LOCAL else inf for _, v in choices]
-    return Routes(flows, speeds, cuts, flows != list(old))
+    return Routes(flows, speeds, cuts, changed := flows != list(old), changed and rescued)
 
 
 def _edges(network: Network) -> list[Edge]:
@@ -132,5 +136,9 @@ def _without_culprits(
 def _suits(flow: Flow, usable: Mapping[Edge, int], value: int, pace: int) -> bool:
     if not value:
         return True
-    excess = sum(max(0, slots * pace / QUOTA_SLOTS - usable.get(e, 0)) for e, slots in flow.items())
-    return flow.keys() <= usable.keys() and excess <= _EXCESS_SHARE * pace
+    return flow.keys() <= usable.keys() and _excess(flow, usable, pace) <= _EXCESS_SHARE * pace
+
+
+def _excess(flow: Flow, usable: Mapping[Edge, int], pace: int) -> float:
+    """What the flow puts on its links beyond their rates."""
+    return sum(max(0, slots * pace / QUOTA_SLOTS - usable.get(e, 0)) for e, slots in flow.items())

@@ -264,6 +264,8 @@ class Steerer:
             self._judge.issued_at = {n: at for n, at in issued_at.items() if n in self._links.plans}
         if first or (self._turning and routes.changed):
             self.turns, self._turned_at = self.turns + 1, -NEVER if first else now
+        elif routes.rescued:  # earlier stages stay open to audits, or a liar could evade those
+            self.turns += 1
         self.rates, self.cuts, self._turning = list(routes.rates), list(routes.cuts), False
         self._links.stats.planned_rate = self._pace if self._pace < inf else 0.0
 

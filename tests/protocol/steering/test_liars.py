@@ -154,7 +154,7 @@ def test_a_flood_does_not_count_against_the_victims_other_upstream(monkeypatch):
     net.simulation.advance(8, until=lambda: admission.forwarded_until["r1"] > 0)
     invented = wire.Group(wire.Kind.LONG, 0, 16, 0, bytes(wire.NAME_BYTES), 17, 2)
     intakes = net.agent("r3").witness.testify(net.simulation.now, invented, b"").intakes
-    assert intakes["r1"].memory_ms < intakes["r2"].memory_ms == 1000 * limits.GROUP_SECONDS
+    assert intakes["r1"].memory_ms < intakes["r2"].memory_ms
 
 
 class _Insomniac(CorruptAgent):

@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import pytest
 
+from benchmarks.steering.cases import draw
 from rrnc_net import attacks
+from rrnc_net.lab.rehearsal import rehearse
+from rrnc_net.network.model import Model
 from rrnc_net.network.shapes import butterfly, from_links
 from tests.attacks.rig import DATA, both_models
 from tests.protocol.steering.rig import LINK, RATE, SHAPE, Steered, mesh
@@ -102,3 +105,10 @@ def test_without_an_honest_path_the_error_names_the_cut():
     failure = net.simulation.transfer(DATA * 10).verdicts["sink"]
     assert "no honest path is left" in failure
     assert "r2 -> sink (junk)" in failure and "r3 -> sink (missing)" in failure
+
+
+def test_stages_shrink_at_once_when_a_plan_leaves_a_link_that_went_down_undisputed():
+    network, scenario = draw(3231, Model.SECRET_CHANNEL, most_liars=1)
+    outcome = rehearse(network, scenario, seed=3231)
+    assert scenario.attacks and not outcome.stats[network.source].verdicts
+    assert outcome.share > 0.7
