@@ -90,6 +90,7 @@ def test_an_honest_link_that_stays_disputed_would_be_noticed(monkeypatch):
         pytest.param(404788, id="a first round trip that spans an outage"),
         pytest.param(501904, id="a sink that has waited out the timeout of another"),
         pytest.param(514562, id="a trial behind a second of backlog"),
+        pytest.param(708893, id="jumbo stages that each take over half of the timeout"),
     ],
 )
 def test_hard_seeds(seed):

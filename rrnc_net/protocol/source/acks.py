@@ -73,10 +73,15 @@ class AckTracker:
         return max(1.0, self.status.stage_size / self._generation_size)
 
     def is_clogged_by_jumbo(self, now: float) -> bool:
-        """A further stage waits behind an earlier one, so no second timeout will come."""
+        """A further stage waits behind an earlier one, so no second timeout will come. Or stages
+        take so long that the sink would give up before the fourth."""
         sent_before = now - _JUMBO_TIMEOUTS * self._timeout
-        waiting = (one for one in self.unacked.values() if one.wanted and one.span > 1)
-        return any(one.sent_at < sent_before for one in waiting)
+        begun_before = now - self.session.longest_silence
+        return any(
+            (one.wanted and one.sent_at < sent_before) or one.began_at < begun_before
+            for one in self.unacked.values()
+            if one.span > 1
+        )
 
     def is_stuck_on_jumbo(self, now: float, links_bear_them: bool) -> bool:
         """Ask after a timeout, a Need or a plan that goes another way."""

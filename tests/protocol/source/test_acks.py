@@ -63,3 +63,13 @@ def test_an_answer_after_an_outage_does_not_put_the_next_probe_past_the_transfer
     acknowledge(tracker, 12.0, base=1)
     assert tracker.rtt.smoothed == 12.0
     assert tracker.next_timeout() == (27.0, 1)
+
+
+@pytest.mark.parametrize(("span", "stuck"), [(1, False), (16, True)])
+def test_a_jumbo_generation_is_given_up_before_the_sink_times_out(span, stuck):
+    tracker = new_tracker()
+    tracker.begin(0.0, 0, 1000, ROWS, span)
+    tracker.sent(0.0, 0, 0, ROWS)
+    tracker.sent(14.0, 0, 1, ROWS)
+    assert not tracker.is_stuck_on_jumbo(14.9, links_bear_them=True)
+    assert tracker.is_stuck_on_jumbo(15.1, links_bear_them=True) == stuck
