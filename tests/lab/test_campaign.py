@@ -91,6 +91,7 @@ def test_an_honest_link_that_stays_disputed_would_be_noticed(monkeypatch):
         pytest.param(501904, id="a sink that has waited out the timeout of another"),
         pytest.param(514562, id="a trial behind a second of backlog"),
         pytest.param(708893, id="jumbo stages that each take over half of the timeout"),
+        pytest.param(715983, id="a trial of a link into a sink that has left the transfer"),
     ],
 )
 def test_hard_seeds(seed):

@@ -135,12 +135,14 @@ class Judge:
         """True if a dispute has changed; False if a genuine stage's audit has found nothing.
 
         A sink that is not among the `routes` has left the transfer, and keeps none of its packets.
+        While it waits its turn, it does keep those of a trial.
         """
         audit = self.audit
         if audit is None or now < audit.deadline:
             return None
-        sinks = enumerate(self._links.network.sinks)
-        audit.excused |= {sink for route, sink in sinks if route not in routes}
+        if not self._plan.trial:
+            sinks = enumerate(self._links.network.sinks)
+            audit.excused |= {sink for route, sink in sinks if route not in routes}
         findings = list(audit.findings(self.volume))
         silent = audit.awaited()
         decisive = self._plan.trial or any(one.evidence is Evidence.SILENT for one in findings)
